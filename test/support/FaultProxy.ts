@@ -1,0 +1,226 @@
+import { once } from "node:events"
+import { type AddressInfo, connect, createServer, type Server, type Socket } from "node:net"
+import { FrameSplitter } from "./FrameSplitter.js"
+import { type Faults, Lane } from "./Lane.js"
+
+export type Direction = "toBroker" | "toClient"
+
+export interface TappedFrame {
+  /** 1 for the first connection that the proxy accepted, so the newest is `proxy.accepted`. */
+  readonly connection: number
+  readonly direction: Direction
+  /** 1 method, 2 content header, 3 body, 8 heartbeat. */
+  readonly type: number
+  readonly channel: number
+  /** Method frames only. */
+  readonly classId?: number
+  readonly methodId?: number
+  /** All between the frame's header and its end marker. A method's arguments start at offset 4. */
+  readonly payload: Buffer
+}
+
+/** "cut" and "hold" act like the methods of those names, just before the frame would be forwarded. */
+export type Verdict = "forward" | "drop" | "cut" | "hold"
+
+interface Link extends Record<Direction, Lane> {
+  readonly client: Socket
+  readonly broker: Socket
+}
+
+const LOOPBACK = "127.0.0.1"
+const DIRECTIONS = ["toBroker", "toClient"] as const
+/** Half-open sockets leave it to the lanes whether and when a close is passed on. */
+const SOCKET_OPTIONS = { noDelay: true, allowHalfOpen: true }
+
+const noFaults = (): Faults => ({ holding: false, chunkSize: undefined, bytesPerSecond: undefined })
+
+const isOpen = (socket: Socket): boolean => !socket.destroyed && !socket.readableEnded
+
+const parseFrame = (connection: number, direction: Direction, bytes: Buffer): TappedFrame => {
+  const type = bytes.readUInt8(0)
+  const payload = bytes.subarray(7, -1)
+  const frame = { connection, direction, type, channel: bytes.readUInt16BE(1), payload }
+  if (type !== 1 || payload.length < 4) return frame
+  return { ...frame, classId: payload.readUInt16BE(0), methodId: payload.readUInt16BE(2) }
+}
+
+/** A TCP proxy on loopback that fails, on command, in the ways a network does. */
+export class FaultProxy {
+  private server: Server | undefined
+  private boundPort = 0
+  private acceptedCount = 0
+  private readonly links = new Set<Link>()
+  private readonly faults: Record<Direction, Faults> = { toBroker: noFaults(), toClient: noFaults() }
+  private readonly recordings: Array<Array<TappedFrame>> = []
+  private interceptor: ((frame: TappedFrame) => Verdict) | undefined
+
+  private constructor(private readonly targetPort: number) {}
+
+  static async start(targetPort: number): Promise<FaultProxy> {
+    const proxy = new FaultProxy(targetPort)
+    await proxy.accept()
+    return proxy
+  }
+
+  get port(): number {
+    return this.boundPort
+  }
+
+  get url(): string {
+    return `amqp://${LOOPBACK}:${this.port}`
+  }
+
+  /** How many connections are open on the client's side. */
+  get connections(): number {
+    return [...this.links].filter((link) => isOpen(link.client)).length
+  }
+
+  /** How many connections there have been in all. */
+  get accepted(): number {
+    return this.acceptedCount
+  }
+
+  /** Closes both sides of every connection, discards what is held and ends any hold. */
+  cut(): void {
+    for (const link of this.links) {
+      this.sever(link)
+      link.client.destroy()
+      link.broker.destroy()
+    }
+    for (const direction of DIRECTIONS) this.faults[direction].holding = false
+  }
+
+  /** Closes the client's side of every connection while the broker notices nothing. The result closes the other. */
+  halfCut(): () => void {
+    const links = [...this.links]
+    for (const link of links) {
+      this.sever(link)
+      link.client.destroy()
+    }
+    return () => links.forEach((link) => link.broker.destroy())
+  }
+
+  /** Existing connections stay open and forward nothing more, not even a close. New ones work. */
+  blackHole(): void {
+    for (const link of this.links) this.sever(link)
+  }
+
+  /** Buffers, without limit, what arrives from now on in one direction, on new connections too. */
+  hold(direction: Direction): void {
+    this.faults[direction].holding = true
+  }
+
+  release(direction: Direction): void {
+    this.change(direction, { holding: false })
+  }
+
+  /** Stops reading from the existing connections' clients, so that their sockets back up. */
+  stopReading(): void {
+    for (const link of this.links) link.toBroker.setReading(false)
+  }
+
+  resumeReading(): void {
+    for (const link of this.links) link.toBroker.setReading(true)
+  }
+
+  /** Stops listening at once. Existing connections go on. */
+  refuse(): Promise<void> {
+    this.server?.close()
+    this.server = undefined
+    return Promise.resolve()
+  }
+
+  /** Listens again on the same port. */
+  async accept(): Promise<void> {
+    const server = (this.server ??= createServer(SOCKET_OPTIONS, (client) => this.link(client)).listen(
+      this.boundPort,
+      LOOPBACK
+    ))
+    if (!server.listening) await once(server, "listening")
+    this.boundPort = (server.address() as AddressInfo).port
+  }
+
+  /** Forwards in pieces of at most `size` bytes, each with its own write and turn of the event loop. */
+  setChunking(direction: Direction, size: number | undefined): void {
+    if (size !== undefined && !(Number.isInteger(size) && size > 0)) throw new RangeError(`Bad chunk size: ${size}`)
+    this.change(direction, { chunkSize: size })
+  }
+
+  /** Limits each connection's speed in one direction. */
+  throttle(direction: Direction, bytesPerSecond: number | undefined): void {
+    if (bytesPerSecond !== undefined && !(bytesPerSecond > 0)) throw new RangeError(`Bad rate: ${bytesPerSecond}`)
+    this.change(direction, { bytesPerSecond })
+  }
+
+  /** A live list of the frames that reach the proxy from now on, including those that it then drops or holds. */
+  record(): Array<TappedFrame> {
+    const frames: Array<TappedFrame> = []
+    this.recordings.push(frames)
+    return frames
+  }
+
+  /** Lets `decide` settle the fate of each frame from now on. `undefined` removes it. */
+  intercept(decide: ((frame: TappedFrame) => Verdict) | undefined): void {
+    this.interceptor = decide
+  }
+
+  close(): Promise<void> {
+    this.cut()
+    return this.refuse()
+  }
+
+  private change(direction: Direction, faults: Partial<Faults>): void {
+    Object.assign(this.faults[direction], faults)
+    for (const link of this.links) link[direction].refresh()
+  }
+
+  private sever(link: Link): void {
+    for (const direction of DIRECTIONS) link[direction].sever()
+  }
+
+  private link(client: Socket): void {
+    const connection = ++this.acceptedCount
+    const broker = connect({ ...SOCKET_OPTIONS, host: LOOPBACK, port: this.targetPort })
+    const link: Link = {
+      client,
+      broker,
+      toBroker: this.lane(connection, "toBroker", client, broker),
+      toClient: this.lane(connection, "toClient", broker, client)
+    }
+    this.links.add(link)
+
+    const forgetIfDone = () => {
+      const isSevered = link.toBroker.severed && link.toClient.severed
+      if (!isSevered || isOpen(client) || isOpen(broker)) return
+      client.destroy()
+      broker.destroy()
+      this.links.delete(link)
+    }
+    // An error is followed by "close", which the lanes pass on.
+    for (const socket of [client, broker])
+      socket
+        .on("error", () => {})
+        .on("end", forgetIfDone)
+        .on("close", forgetIfDone)
+  }
+
+  private lane(connection: number, direction: Direction, source: Socket, target: Socket): Lane {
+    const lane = new Lane(source, target, this.faults[direction])
+    const splitter = new FrameSplitter({
+      wantsFrame: () => this.recordings.length > 0 || this.interceptor !== undefined,
+      bytes: (bytes) => lane.send(bytes),
+      frame: (bytes) => {
+        // An earlier frame of the same read may have cut the connection.
+        if (source.destroyed) return
+        const frame = parseFrame(connection, direction, bytes)
+        for (const frames of this.recordings) frames.push(frame)
+        const verdict = lane.severed ? "drop" : (this.interceptor?.(frame) ?? "forward")
+        if (verdict === "cut") this.cut()
+        if (verdict === "hold") this.hold(direction)
+        if (verdict !== "drop") lane.send(bytes)
+      }
+    })
+    source.on("data", (chunk: Buffer) => splitter.push(chunk))
+    return lane
+  }
+}
