@@ -1,5 +1,5 @@
 // Downloads and unpacks Debian packages with apt's state in a folder of our own: no root, no change to the system.
-import { mkdir, readdir, readFile, writeFile } from "node:fs/promises"
+import { copyFile, mkdir, readdir, readFile, writeFile } from "node:fs/promises"
 import { join } from "node:path"
 import type { Sandbox } from "./Sandbox.js"
 
@@ -14,10 +14,16 @@ export interface Apt {
   debianMirror(): Promise<string | undefined>
 }
 
-const openApt = async (sandbox: Sandbox, name: string, source?: string): Promise<Apt> => {
+/** Replaces the system's sources and keys. */
+interface Source {
+  readonly line: string
+  readonly keyring: string
+}
+
+const openApt = async (sandbox: Sandbox, name: string, source?: Source): Promise<Apt> => {
   const dir = join(sandbox.dir, `apt-${name}`)
   const env = { ...process.env, LC_ALL: "C" }
-  for (const folder of ["lists/partial", "archives/partial", "empty"]) {
+  for (const folder of ["lists/partial", "archives/partial", "keys", "empty"]) {
     await mkdir(join(dir, folder), { recursive: true })
   }
 
@@ -34,6 +40,9 @@ const openApt = async (sandbox: Sandbox, name: string, source?: string): Promise
       "Dir::Etc::sourceparts": join(dir, "empty"),
       "Dir::Etc::preferences": join(dir, "preferences"),
       "Dir::Etc::preferencesparts": join(dir, "empty"),
+      // Not the source's signed-by option, which cannot take a path with a space in it.
+      "Dir::Etc::trusted": join(dir, "trusted.gpg"),
+      "Dir::Etc::trustedparts": join(dir, "keys"),
       "APT::Default-Release": ""
     })
   }
@@ -43,7 +52,10 @@ const openApt = async (sandbox: Sandbox, name: string, source?: string): Promise
   ]
   await writeFile(join(dir, "apt.conf"), config.join("\n") + "\n")
   await writeFile(join(dir, "status"), "")
-  if (source !== undefined) await writeFile(join(dir, "sources.list"), source + "\n")
+  if (source !== undefined) {
+    await writeFile(join(dir, "sources.list"), source.line + "\n")
+    await copyFile(source.keyring, join(dir, "keys/debian.gpg"))
+  }
 
   const aptGet = (args: ReadonlyArray<string>, cwd = dir) =>
     sandbox.run({ file: "apt-get", args: ["-c", join(dir, "apt.conf"), "-q", ...args], env, cwd })
@@ -87,8 +99,7 @@ export const debianApt = async (sandbox: Sandbox, suite: string): Promise<Apt> =
   await system.unpack(["debian-archive-keyring"], tools)
   const keyring = join(tools, "usr/share/keyrings/debian-archive-keyring.gpg")
   const mirror = (await system.debianMirror()) ?? (await debootstrapMirror(system, tools))
-  // Options in a source line end at white space unless it is escaped.
-  return openApt(sandbox, suite, `deb [signed-by=${keyring.replaceAll(" ", "%20")}] ${mirror} ${suite} main`)
+  return openApt(sandbox, suite, { line: `deb ${mirror} ${suite} main`, keyring })
 }
 
 /** Ubuntu's sources name no Debian mirror, but its debootstrap package does. */

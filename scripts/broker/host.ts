@@ -31,24 +31,24 @@ export interface Host {
 
 export interface Server {
   readonly process: ChildProcess
-  /** Resolves once the port accepts connections. Otherwise kills the process and rejects with the end of its log. */
+  /** Resolves once the ports accept connections. Otherwise kills the process and rejects with the end of its log. */
   readonly ready: Promise<void>
 }
 
-export const launch = (sandbox: Sandbox, command: Command, port: number, logFile: string): Server => {
+export const launch = (sandbox: Sandbox, command: Command, ports: ReadonlyArray<number>, logFile: string): Server => {
   const log = openSync(logFile, "a")
   try {
     const child = sandbox.daemon(command, log)
-    return { process: child, ready: awaitPort(child, port, logFile) }
+    return { process: child, ready: awaitPorts(child, ports, logFile) }
   } finally {
     closeSync(log)
   }
 }
 
-const awaitPort = async (child: ChildProcess, port: number, logFile: string): Promise<void> => {
+const awaitPorts = async (child: ChildProcess, ports: ReadonlyArray<number>, logFile: string): Promise<void> => {
   const deadline = Date.now() + START_TIMEOUT_MS
   while (isRunning(child) && Date.now() < deadline) {
-    if (await isListening(port)) return
+    if ((await Promise.all(ports.map(isListening))).every(Boolean)) return
     await sleep(50)
   }
   const problem = isRunning(child) ? `did not listen within ${START_TIMEOUT_MS / 1000} s` : "ended while starting"
@@ -77,6 +77,6 @@ export const startHost = async (installation: Installation, sandbox: Sandbox): P
   }
   await writeFile(join(sandbox.dir, ".erlang.cookie"), randomBytes(20).toString("hex"), { mode: 0o400 })
   const epmd = { file: join(installation.erlang, "epmd"), args: [], env }
-  await launch(sandbox, epmd, epmdPort, join(sandbox.dir, "epmd.log")).ready
+  await launch(sandbox, epmd, [epmdPort], join(sandbox.dir, "epmd.log")).ready
   return { installation, sandbox, env }
 }

@@ -79,9 +79,13 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   const tlsPort = await reservePort(sandbox)
   const command = serverCommand(host, name, dir, await reservePort(sandbox))
 
-  const config = typeof options.config === "function" ? options.config({ dir, tlsPort }) : options.config
+  const overrides = typeof options.config === "function" ? options.config({ dir, tlsPort }) : options.config
+  const config = { ...defaults(version, port), ...peerDiscovery(index), ...overrides }
+  // Listeners open one after the other, so the plain one says nothing about TLS.
+  const hasTls = Object.values(config).some((value) => [`${tlsPort}`, `${LOOPBACK}:${tlsPort}`].includes(`${value}`))
+  const ports = hasTls ? [port, tlsPort] : [port]
   await writeFiles(dir, {
-    "rabbitmq.conf": renderConfig({ ...defaults(version, port), ...peerDiscovery(index), ...config }),
+    "rabbitmq.conf": renderConfig(config),
     "advanced.config": options.advancedConfig ?? "[].\n",
     enabled_plugins: `[${(options.plugins ?? []).join(",")}].\n`,
     ...options.files
@@ -97,7 +101,7 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   let server: Server | undefined
 
   const start = async () => {
-    if (server === undefined || !isRunning(server.process)) server = launch(sandbox, command, port, descriptor.logFile)
+    if (server === undefined || !isRunning(server.process)) server = launch(sandbox, command, ports, descriptor.logFile)
     await server.ready
   }
   const kill = async () => {
@@ -119,7 +123,7 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
 
   const handle = makeHandle(descriptor, (ctl) => sandbox.run(ctl))
   await start()
-  // The scripts take their Erlang and their plugins from the environment, so ask what really started.
+  // So far the version is only what the installation claims.
   const announced = /RabbitMQ (\d+\.\d+\.\d+)/.exec(await handle.logs())?.[1]
   checkVersion(announced ?? (await handle.ctl("eval", "rabbit_misc:version().")).replace(/["\s]/g, ""), version)
   return { ...handle, name, descriptor, start, stop, kill, dispose }

@@ -33,7 +33,7 @@ export const reservePort = async (sandbox: Sandbox): Promise<number> => {
   throw new Error(`Found no free port on ${LOOPBACK}`)
 }
 
-/** Sends nothing, so RabbitMQ leaves the attempt out of its log. */
+/** Sends nothing, so RabbitMQ does not log it as a failed handshake. */
 export const isListening = (port: number): Promise<boolean> =>
   new Promise((resolve) => {
     const socket = connect(port, LOOPBACK, () => {

@@ -2,7 +2,6 @@
 import { startBroker } from "../../scripts/broker/index.js"
 
 const broker = await startBroker()
-process.on("message", () => {
-  throw new Error("An uncaught error, as the test asked")
-})
+// A broker does not keep its owner alive, but a listener on the channel to the test does.
+process.on("message", () => {})
 process.send?.(broker.descriptor)

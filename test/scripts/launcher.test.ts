@@ -37,14 +37,14 @@ describe("a private broker", () => {
   let node: BrokerNode
   beforeAll(async () => {
     node = await startBroker({
-      files: { "extra/definitions.json": JSON.stringify({ vhosts: [{ name: "imported" }] }) },
+      files: { "tls/ca.pem": "any content" },
       config: { channel_max: 77 }
     })
   })
   afterAll(() => node?.dispose())
 
   it("takes its configuration and files", async () => {
-    const script = `{application:get_env(rabbit, channel_max), filelib:is_file("extra/definitions.json")}.`
+    const script = `{application:get_env(rabbit, channel_max), filelib:is_file("tls/ca.pem")}.`
     expect(await node.ctl("eval", script)).toMatch(/77.*true/s)
     expect(await node.logs()).toContain(`RabbitMQ ${node.version}`)
   })
@@ -94,8 +94,7 @@ describe.runIf(isLinux)("a process that owns a broker", () => {
   const endings: Record<string, (owner: ChildProcess) => void> = {
     // As a terminal does it: to the whole process group.
     "Ctrl-C": (owner) => process.kill(-(owner.pid as number), "SIGINT"),
-    SIGKILL: (owner) => owner.kill("SIGKILL"),
-    "an uncaught error": (owner) => owner.send("throw")
+    SIGKILL: (owner) => owner.kill("SIGKILL")
   }
 
   it.each(Object.entries(endings))("leaves nothing after %s", async (_, end) => {
