@@ -1,0 +1,64 @@
+/** Timers and logging for synchronous code, on the clock and with the logger of the fiber that made its owner. */
+import type * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as Runtime from "effect/Runtime"
+
+export type Cancel = () => void
+
+export class Background {
+  constructor(
+    private readonly runtime: Runtime.Runtime<never>,
+    readonly clock: Clock.Clock
+  ) {}
+
+  now(): number {
+    return this.clock.unsafeCurrentTimeMillis()
+  }
+
+  /** The fiber has no parent: the effect must end by itself, or the caller must end it. */
+  fork<A, E>(effect: Effect.Effect<A, E>): Fiber.RuntimeFiber<A, E> {
+    return Runtime.runFork(this.runtime, Effect.interruptible(effect))
+  }
+
+  after(millis: number, action: () => void): Cancel {
+    let isCancelled = false
+    const fiber = this.fork(
+      Effect.map(Effect.sleep(millis), () => {
+        if (!isCancelled) action()
+      })
+    )
+    return () => {
+      isCancelled = true
+      fiber.unsafeInterruptAsFork(fiber.id())
+    }
+  }
+}
+
+export const makeBackground: Effect.Effect<Background> = Effect.zipWith(
+  Effect.runtime<never>(),
+  Effect.clock,
+  (runtime, clock) => new Background(runtime, clock)
+)
+
+const MAX_TIMER_MILLIS = 2 ** 31 - 1
+
+const sleepInRealTime = (millis: number): Effect.Effect<void> =>
+  Effect.async((resume) => {
+    const timer = setTimeout(() => resume(Effect.void), Math.min(millis, MAX_TIMER_MILLIS))
+    return Effect.sync(() => clearTimeout(timer))
+  })
+
+/**
+ * Waits for a step of a shutdown, and tells whether it ended in time. It works inside a finalizer, and the limit
+ * also runs out in real time, so that a scope closes under a test clock that nobody advances.
+ * A fiber of its own runs the race, because the caller may have been interrupted already.
+ */
+export const waitAtMost = (step: Effect.Effect<unknown>, millis: number): Effect.Effect<boolean> =>
+  Effect.race(Effect.sleep(millis), sleepInRealTime(millis)).pipe(
+    Effect.as(false),
+    Effect.race(Effect.as(step, true)),
+    Effect.interruptible,
+    Effect.forkDaemon,
+    Effect.flatMap((fiber) => Effect.flatten(fiber.await))
+  )
