@@ -29,7 +29,11 @@ interface Assembly {
   readonly frame: Frame
   /** Body bytes still to come; -1 until the header has arrived. */
   missing: number
+  headerSize: number
 }
+
+/** Otherwise a peer could make us hold a header of the largest size for each of 65,535 channels. */
+const MAX_HELD_HEADER_BYTES = 2 * MAX_FRAME_SIZE
 
 export class Parser {
   /** The negotiated frame size. */
@@ -42,6 +46,7 @@ export class Parser {
 
   private readonly assemblies: Array<Assembly | undefined> = []
   private assemblingBytes = 0
+  private heldHeaderBytes = 0
 
   constructor(
     frameMax: number,
@@ -110,7 +115,7 @@ export class Parser {
       if (assembly !== undefined) throw new ProtocolError(`a method came within a message on channel ${channel}`)
       const frame = readMethod(input, channel)
       if (input.offset < input.end) throw new ProtocolError(`${frame.name} is longer than its fields`)
-      if (carriesMessage(frame.name)) this.assemblies[channel] = { frame, missing: -1 }
+      if (carriesMessage(frame.name)) this.assemblies[channel] = { frame, missing: -1, headerSize: 0 }
       else frames.push(frame)
       return
     }
@@ -121,11 +126,17 @@ export class Parser {
     else this.readBody(input, assembly)
     if (assembly.missing === 0) {
       this.assemblies[channel] = undefined
+      this.heldHeaderBytes -= assembly.headerSize
       frames.push(assembly.frame)
     }
   }
 
   private readHeader(input: ByteReader, assembly: Assembly): void {
+    assembly.headerSize = input.end - input.offset
+    this.heldHeaderBytes += assembly.headerSize
+    if (this.heldHeaderBytes > MAX_HELD_HEADER_BYTES) {
+      throw new ProtocolError(`the headers of unfinished messages add up to more than ${MAX_HELD_HEADER_BYTES} bytes`)
+    }
     const size = readBodySize(input)
     if (size > MAX_MESSAGE_SIZE) {
       throw new ProtocolError(`a body of ${size} bytes is over the limit of ${MAX_MESSAGE_SIZE}`)

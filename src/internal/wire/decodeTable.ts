@@ -11,11 +11,17 @@ import {
   type WireTypes,
   wireTypes
 } from "./fieldValue.js"
-import { MAX_TABLE_DEPTH, ProtocolError } from "./protocol.js"
+import { MAX_TABLE_DEPTH, MAX_TABLE_VALUES, ProtocolError } from "./protocol.js"
 import { decodeUtf8 } from "./text.js"
 
-/** Nesting beyond the limit is an error in a method, but must not make a message undeliverable. */
+/** Nesting beyond the limits is an error in a method, but must not make a message undeliverable. */
 export type TooDeep = "refuse" | "keepRaw"
+
+/** Shared by a table and all that is nested in it. */
+interface Limits {
+  readonly tooDeep: TooDeep
+  valuesLeft: number
+}
 
 /** Decodes one table or array, and notes the entries whose wire type their plain value does not imply. */
 class Container {
@@ -23,15 +29,17 @@ class Container {
 
   constructor(
     private readonly input: ByteReader,
-    private readonly tooDeep: TooDeep,
+    private readonly limits: Limits,
     private readonly depth: number
   ) {}
 
   table(): Table {
     const table: Record<string, FieldValue> = {}
     const outerEnd = this.enter()
-    while (this.input.offset < this.input.end) {
+    while (this.hasNext()) {
       const key = this.input.repeatedString()
+      // A repeated key must not inherit the type of the entry that it replaces.
+      this.types?.delete(key)
       setEntry(table, key, this.value(key))
     }
     return this.leave(table, outerEnd)
@@ -40,8 +48,13 @@ class Container {
   array(): ReadonlyArray<FieldValue> {
     const values: Array<FieldValue> = []
     const outerEnd = this.enter()
-    while (this.input.offset < this.input.end) values.push(this.value(values.length))
+    while (this.hasNext()) values.push(this.value(values.length))
     return this.leave(values, outerEnd)
+  }
+
+  /** A nested container breaks off when the values run out. The outermost table keeps all of its entries. */
+  private hasNext(): boolean {
+    return this.input.offset < this.input.end && (--this.limits.valuesLeft >= 0 || this.depth === 1)
   }
 
   /** Narrows the reader to this container's bytes. */
@@ -73,12 +86,21 @@ class Container {
   }
 
   private nested(kind: "rawTable" | "rawArray"): FieldValue {
-    if (this.depth < MAX_TABLE_DEPTH) {
-      const inner = new Container(this.input, this.tooDeep, this.depth + 1)
-      return kind === "rawTable" ? inner.table() : inner.array()
+    const { depth, input, limits } = this
+    const start = input.offset
+    if (depth < MAX_TABLE_DEPTH) {
+      const inner = new Container(input, limits, depth + 1)
+      const value = kind === "rawTable" ? inner.table() : inner.array()
+      // What broke off is discarded by the outermost table, so its bytes are copied only once.
+      if (limits.valuesLeft >= 0 || depth > 1) return value
+      input.offset = start
     }
-    if (this.tooDeep === "keepRaw") return new Typed(kind, this.copyOfBytes())
-    throw new ProtocolError(`a table is nested more than ${MAX_TABLE_DEPTH} levels deep`)
+    if (limits.tooDeep === "keepRaw") return new Typed(kind, this.copyOfBytes())
+    throw new ProtocolError(
+      depth < MAX_TABLE_DEPTH
+        ? `a table holds more than ${MAX_TABLE_VALUES} values`
+        : `a table is nested more than ${MAX_TABLE_DEPTH} levels deep`
+    )
   }
 
   private value(key: string | number): FieldValue {
@@ -137,4 +159,5 @@ class Container {
   }
 }
 
-export const readTable = (input: ByteReader, tooDeep: TooDeep): Table => new Container(input, tooDeep, 1).table()
+export const readTable = (input: ByteReader, tooDeep: TooDeep): Table =>
+  new Container(input, { tooDeep, valuesLeft: MAX_TABLE_VALUES }, 1).table()

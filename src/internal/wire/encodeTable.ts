@@ -103,7 +103,7 @@ const writeNumber = (out: ByteWriter, value: number): void => {
 }
 
 const writeValue = (out: ByteWriter, value: unknown, arrivedAs: Typed | undefined, depth: number): void => {
-  if (arrivedAs !== undefined && arrivedAs.value === value) return writeTyped(out, arrivedAs)
+  if (arrivedAs !== undefined && Object.is(arrivedAs.value, value)) return writeTyped(out, arrivedAs)
   if (typeof value === "string") {
     tag(out, "S")
     return out.longString(value)

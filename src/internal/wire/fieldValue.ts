@@ -9,7 +9,7 @@ export interface Table {
   readonly [key: string]: FieldValue | undefined
 }
 
-/** The wire types that can be forced. `rawTable` and `rawArray` hold nesting that was too deep to decode. */
+/** The wire types that can be forced. `rawTable` and `rawArray` hold nesting that was too deep or too large to decode. */
 export type WireType =
   | "int8"
   | "uint8"

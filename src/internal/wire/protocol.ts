@@ -18,6 +18,8 @@ export const MAX_FRAME_SIZE: number = 16 * 1024 * 1024
 /** RabbitMQ cannot be configured to accept a larger body. */
 export const MAX_MESSAGE_SIZE: number = 512 * 1024 * 1024
 export const MAX_TABLE_DEPTH = 64
+/** A decoded value can take fifty times its bytes. This is twice as many as a frame of the default size can hold. */
+export const MAX_TABLE_VALUES = 262_144
 
 export const CLASS_BASIC = 60
 
