@@ -90,6 +90,7 @@ export class TopologyRecord {
   }
 
   renameQueue(queue: RecordedQueue, name: string): void {
+    if (name === queue.name) return
     const bindings = this.bindingsTo("queue", queue.name)
     for (const binding of bindings) this.bind({ ...binding, destination: name })
     this.deleteQueue(queue.name)
