@@ -1,0 +1,60 @@
+/** A bar chart of the workloads that have a target. Each has its own scale, because their rates are far apart. */
+import { OURS, type Results } from "../types.js"
+import { type Figures, judgeRace, rounded } from "./figures.js"
+
+// Mid-tones on no background: a page's theme need not be the one that the image is told about.
+const TEXT = "#767d88"
+const OUR_BAR = "#2f81f7"
+const PEER_BAR = "#8b949e"
+
+const COLUMNS = 2
+const PANEL_WIDTH = 430
+const PANEL_HEIGHT = 116
+const TOP = 40
+const NAME_WIDTH = 108
+const BAR_WIDTH = 200
+const ROW_HEIGHT = 19
+
+const text = (x: number, y: number, content: string, attributes = ""): string =>
+  `<text x="${x}" y="${y}"${attributes}>${content.replaceAll("&", "&amp;").replaceAll("<", "&lt;")}</text>`
+
+const bar = ({ client, rate }: Figures, row: number, highest: number, ratio: number | undefined): string => {
+  const y = 22 + row * ROW_HEIGHT
+  const width = Math.max(1, Math.round((BAR_WIDTH * rate) / highest))
+  const isOurs = client === OURS
+  const style = isOurs ? ` fill="${OUR_BAR}" font-weight="600"` : ""
+  const label = rounded(rate) + (isOurs && ratio !== undefined ? ` (${ratio.toFixed(2)}×)` : "")
+  return [
+    text(NAME_WIDTH - 8, y + 11, client, ` text-anchor="end"${style}`),
+    `<rect x="${NAME_WIDTH}" y="${y}" width="${width}" height="14" rx="2" fill="${isOurs ? OUR_BAR : PEER_BAR}"/>`,
+    text(NAME_WIDTH + width + 6, y + 11, label, style)
+  ].join("")
+}
+
+export const renderChart = (results: Results): string => {
+  const races = results.workloads.filter((each) => each.kind === "race")
+  const targeted = races.filter((race) => race.target !== undefined)
+  const panels = (targeted.length > 0 ? targeted : races).map((race, index) => {
+    const { all, ratio } = judgeRace(results, race)
+    const highest = Math.max(...all.map((figures) => figures.rate))
+    const x = 10 + (index % COLUMNS) * PANEL_WIDTH
+    const y = TOP + Math.floor(index / COLUMNS) * PANEL_HEIGHT
+    return [
+      `<g transform="translate(${x} ${y})">`,
+      text(0, 12, `${race.title.replaceAll("`", "")} · ${race.ours.against}`, ` font-size="13" font-weight="600"`),
+      ...all.map((figures, row) => bar(figures, row, highest, ratio)),
+      "</g>"
+    ].join("\n")
+  })
+  const width = 10 + COLUMNS * PANEL_WIDTH
+  const height = TOP + Math.ceil(panels.length / COLUMNS) * PANEL_HEIGHT
+  const title = "Messages a second, and the ratio to the fastest peer. Longer is faster; each panel has its own scale."
+  return [
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" viewBox="0 0 ${width} ${height}"`,
+    ` role="img" font-family="system-ui, Helvetica, Arial, sans-serif" font-size="12" fill="${TEXT}">`,
+    `<title>${title}</title>`,
+    text(10, 20, title, ` font-size="13"`),
+    ...panels,
+    "</svg>\n"
+  ].join("\n")
+}

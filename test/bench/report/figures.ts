@@ -1,0 +1,84 @@
+/** From samples to medians and verdicts. */
+import { median, spread } from "../statistics.js"
+import { type Client, CLIENTS, type Contrast, type Job, keyOf, OURS, type Race } from "../types.js"
+import type { Results, Sample } from "../types.js"
+
+export interface Figures extends Omit<Sample, "count" | "seconds"> {
+  readonly client: Client
+  /** Of the rate. */
+  readonly spread: number | undefined
+}
+
+/** The medians of a job's rounds, if it was measured. */
+export const figuresOf = (results: Results, client: Client, job: Job): Figures | undefined => {
+  const samples = results.samples[keyOf(client, job)]
+  if (samples === undefined) return undefined
+  const middle = (name: keyof Sample) => median(samples.map((sample) => sample[name]))
+  return {
+    client,
+    rate: middle("rate")!,
+    spread: spread(samples.map((sample) => sample.rate)),
+    cpuMicros: middle("cpuMicros")!,
+    p50Ms: middle("p50Ms"),
+    p99Ms: middle("p99Ms"),
+    growthMb: middle("growthMb")!,
+    responderShare: middle("responderShare")
+  }
+}
+
+export interface Standing {
+  readonly all: ReadonlyArray<Figures>
+  readonly ours: Figures | undefined
+  readonly fastestPeer: Figures | undefined
+  readonly ratio: number | undefined
+  readonly met: boolean | undefined
+}
+
+/** A wild run must not excuse any shortfall. */
+export const MAX_NOISE = 0.1
+
+const meets = (target: NonNullable<Race["target"]>, ours: Figures, peer: Figures): boolean => {
+  const noise = target.withinNoise ? Math.min(Math.max(ours.spread ?? 0, peer.spread ?? 0), MAX_NOISE) : 0
+  return (
+    ours.rate / peer.rate >= target.ratio * (1 - noise) &&
+    (!target.lessCpu || ours.cpuMicros < peer.cpuMicros) &&
+    ours.growthMb <= (target.maxGrowthMb ?? Infinity)
+  )
+}
+
+export const judgeRace = (results: Results, race: Race): Standing => {
+  const all = CLIENTS.flatMap((client) => figuresOf(results, client, client === OURS ? race.ours : race.peers) ?? [])
+  const ours = all.find((each) => each.client === OURS)
+  const fastestPeer = all.filter((each) => each !== ours).sort((a, b) => b.rate - a.rate)[0]
+  return {
+    all,
+    ours,
+    fastestPeer,
+    ratio: ours && fastestPeer && ours.rate / fastestPeer.rate,
+    met: ours && fastestPeer && race.target && meets(race.target, ours, fastestPeer)
+  }
+}
+
+export const judgeContrast = (
+  results: Results,
+  { base, figure, ours, scale, target }: Contrast
+): { before: number; after: number; ratio: number; met: boolean | undefined } | undefined => {
+  const [before, after] = [base, ours].map(
+    (job) => figuresOf(results, OURS, job)?.[figure === "cpu" ? "cpuMicros" : "rate"]
+  )
+  if (before === undefined || after === undefined) return undefined
+  const ratio = after / before / scale
+  return {
+    before,
+    after,
+    ratio,
+    met: target && ("atMost" in target ? ratio <= target.atMost : ratio >= target.atLeast)
+  }
+}
+
+/** Three digits, since the rounds agree on no more. */
+export const rounded = (value: number | undefined): string =>
+  value === undefined ? "–" : value.toLocaleString("en-US", { maximumSignificantDigits: 3 })
+
+export const percent = (share: number | undefined): string =>
+  share === undefined ? "–" : `${Math.round(share * 100)}%`

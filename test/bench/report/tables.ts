@@ -1,0 +1,114 @@
+/** The results as Markdown, for the terminal and the docs alike. */
+import { format } from "prettier"
+import { type Job, MB, OURS, type Race, type Results } from "../types.js"
+import { type Figures, figuresOf, judgeContrast, judgeRace, MAX_NOISE, percent, rounded } from "./figures.js"
+
+type Row = ReadonlyArray<string>
+
+/** A column whose name starts with ">" is aligned right. Without rows, there is no section. */
+const section = (title: string, note: string, columns: Row, rows: ReadonlyArray<Row>): Array<string> => {
+  if (rows.length === 0) return []
+  const head = [columns.map((name) => name.replace(/^>/, "")), columns.map((name) => (name[0] === ">" ? "--:" : "---"))]
+  return [`### ${title}`, note, [...head, ...rows].map((row) => `| ${row.join(" | ")} |`).join("\n")]
+}
+
+const verdict = (met: boolean | undefined): string => (met === undefined ? "–" : met ? "met" : "**missed**")
+const times = (ratio: number | undefined): string => (ratio === undefined ? "–" : `${ratio.toFixed(2)}×`)
+const sizeOf = ({ size }: Job): string => (size >= MB ? `${rounded(size / MB)} MB` : `${size} B`)
+
+const rate = (figures: Figures | undefined): string =>
+  rounded(figures?.rate) + (figures?.spread === undefined ? "" : ` ±${percent(figures.spread)}`)
+
+const describeTarget = (target: Race["target"]): string =>
+  target === undefined
+    ? "–"
+    : `${target.ratio}×${target.withinNoise ? " within noise" : ""}${target.lessCpu ? ", less CPU" : ""}` +
+      (target.maxGrowthMb === undefined ? "" : `, growth ≤ ${target.maxGrowthMb} MB`)
+
+const racesOf = (results: Results) =>
+  results.workloads.flatMap((each) => (each.kind === "race" ? [{ ...each, ...judgeRace(results, each) }] : []))
+
+const standings = (results: Results): Array<string> =>
+  section(
+    "Against the fastest peer",
+    "Messages a second: the median of the rounds, ± half their range. " +
+      `"Within noise" allows the larger of the two spreads, up to ${percent(MAX_NOISE)}.`,
+    ["Workload", "Against", `>${OURS}`, ">Fastest peer", "Which", ">Ratio", "Target", "Verdict"],
+    results.workloads.flatMap((race) => {
+      if (race.kind !== "race") return []
+      const { fastestPeer, met, ours, ratio } = judgeRace(results, race)
+      if (ratio === undefined) return []
+      const figures = [rate(ours), rate(fastestPeer), fastestPeer!.client, times(ratio)]
+      return [[race.title, race.ours.against, ...figures, describeTarget(race.target), verdict(met)]]
+    })
+  )
+
+const details = (results: Results): Array<string> => {
+  // Several workloads share their peers' measurements, which are listed once.
+  const listed = new Set<string>()
+  const rows = racesOf(results).flatMap(({ all, peers, title }) =>
+    all
+      .filter((figures) => !listed.has(JSON.stringify(figures)) && listed.add(JSON.stringify(figures)))
+      .map((figures, index) => [
+        index === 0 ? `${title}, ${sizeOf(peers)}` : "",
+        figures.client,
+        rate(figures),
+        ...[figures.cpuMicros, figures.p50Ms, figures.p99Ms, Math.round(figures.growthMb)].map(rounded),
+        percent(figures.responderShare)
+      ])
+  )
+  return section(
+    "Every client",
+    "CPU is the client's, for each message. Latency runs from the call to its confirm (for `publishBatch`, of a " +
+      "whole batch), or from the responder's delivery to its ack. Growth is the peak resident size over that before " +
+      "the first message. The last column is the responder's use of one core. Shared measurements are listed once.",
+    ["Workload", "Client", ">Messages/s", ">CPU µs", ">p50 ms", ">p99 ms", ">Growth MB", ">Responder"],
+    rows
+  )
+}
+
+const contrasts = (results: Results): Array<string> =>
+  section(
+    "Scaling and options",
+    `${OURS} against itself. Where the figure should grow in step with the change, the ratio is to that growth.`,
+    ["Change", "Against", "Figure", ">Before", ">After", ">Ratio", "Target", "Verdict"],
+    results.workloads.flatMap((each) => {
+      const judged = each.kind === "contrast" && judgeContrast(results, each)
+      if (!judged) return []
+      const { figure, ours, scale, target, title } = each
+      const bound = target === undefined ? "–" : "atMost" in target ? `≤ ${target.atMost}×` : `≥ ${target.atLeast}×`
+      return [
+        [
+          title,
+          ours.against === "nothing" ? "–" : ours.against,
+          figure === "cpu" ? "CPU µs" : "messages/s",
+          rounded(judged.before),
+          rounded(judged.after),
+          times(judged.ratio) + (scale === 1 ? "" : " linear"),
+          bound,
+          verdict(judged.met)
+        ]
+      ]
+    })
+  )
+
+const memory = (results: Results): Array<string> =>
+  section(
+    "Memory",
+    "Growth of the process beyond the caller's own buffers, against the responder.",
+    ["Workload", "Fibers × messages × size", ">Messages/s", ">Growth MB", "Target", "Verdict"],
+    results.workloads.flatMap((each) => {
+      const figures = each.kind === "memory" && figuresOf(results, OURS, each.ours)
+      if (!figures) return []
+      const { maxGrowthMb, ours, title } = each
+      const load = `${ours.callers} × ${rounded(ours.count! / ours.callers)} × ${sizeOf(ours)}`
+      const met = figures.growthMb <= maxGrowthMb
+      return [[title, load, rate(figures), figures.growthMb.toFixed(1), `≤ ${maxGrowthMb} MB`, verdict(met)]]
+    })
+  )
+
+/** Formatted, so that the columns line up and the docs pass the lint. */
+export const renderTables = (results: Results): Promise<string> => {
+  const sections = [standings, contrasts, memory, details].flatMap((render) => render(results))
+  return format([`\`${results.command}\` on ${results.setUp}.`, ...sections].join("\n\n"), { parser: "markdown" })
+}

@@ -1,0 +1,38 @@
+/** The order of the measurements. */
+import { type Client, type Job, keyOf, OURS, PEERS, type Workload } from "./types.js"
+
+const DEFAULT_ROUNDS = 3
+
+export interface Entry {
+  readonly label: string
+  readonly client: Client
+  readonly job: Job
+}
+
+const entriesOf = (workload: Workload): Array<Entry> => {
+  const ours: Entry = { label: workload.name, client: OURS, job: workload.ours }
+  if (workload.kind === "race") return [ours, ...PEERS.map((client) => ({ ...ours, client, job: workload.peers }))]
+  if (workload.kind === "contrast") return [{ ...ours, label: `${workload.name}-base`, job: workload.base }, ours]
+  return [ours]
+}
+
+/** Round after round, each starting with another client, so that a drift of the machine favours nobody. */
+export const schedule = (
+  workloads: ReadonlyArray<Workload>,
+  clients: ReadonlyArray<Client>,
+  rounds: number | undefined
+): Array<Entry> =>
+  Array.from({ length: rounds ?? DEFAULT_ROUNDS }, (_, round) => {
+    const byKey = new Map<string, Entry>()
+    for (const workload of workloads) {
+      const entries = entriesOf(workload).filter(
+        ({ client, job }) => clients.includes(client) && round < (rounds ?? job.rounds ?? DEFAULT_ROUNDS)
+      )
+      for (let turn = 0; turn < entries.length; turn++) {
+        const entry = entries[(turn + round) % entries.length]!
+        const key = keyOf(entry.client, entry.job)
+        if (!byKey.has(key)) byKey.set(key, entry)
+      }
+    }
+    return [...byKey.values()]
+  }).flat()
