@@ -1,0 +1,34 @@
+/**
+ * Other ways to reach the broker than the built-in TCP and TLS: a WebSocket, a tunnel, a Unix socket.
+ *
+ * @module
+ */
+import type * as Socket from "@effect/platform/Socket"
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { DialKey, type Endpoint, type Transport } from "./internal/link/Pipe.js"
+import { dialSocket } from "./internal/link/socketPipe.js"
+
+export type { Endpoint, Transport } from "./internal/link/Pipe.js"
+
+/**
+ * Speaks AMQP over a `Socket` of `@effect/platform`. `open` runs for each connection attempt, with the endpoint from
+ * the URL, and its scope closes when that connection ends. Any failure becomes a `ConnectionFailed`.
+ *
+ * Encryption is up to the socket: look at `endpoint.tls`. Every byte is copied once each way, so the built-in
+ * transport is faster.
+ *
+ * @example
+ * ```ts
+ * const transport = Transport.fromSocket(({ host, port, tls }) =>
+ *   Socket.makeWebSocket(`${tls ? "wss" : "ws"}://${host}:${port}/amqp`).pipe(
+ *     Effect.provide(NodeSocket.layerWebSocketConstructor)
+ *   )
+ * )
+ * ```
+ */
+export const fromSocket = <E>(
+  open: (endpoint: Endpoint) => Effect.Effect<Socket.Socket, E, Scope.Scope>
+): Transport => ({
+  [DialKey]: dialSocket(open)
+})
