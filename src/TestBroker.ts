@@ -1,0 +1,135 @@
+/**
+ * A `Connection` for unit tests, with no RabbitMQ: the real client talks to a small broker in memory.
+ *
+ * The broker follows RabbitMQ 4, down to its reply codes and texts. It has direct, fanout, topic and headers exchanges,
+ * classic and quorum queues, confirms, returns, prefetch, redelivery, TTLs, length limits, dead-lettering and direct
+ * reply-to. All its time is Effect's `Clock`, so `TestClock` drives TTLs along with retries, timeouts and backoff.
+ *
+ * What it lacks, it refuses by name with a `ChannelClosed`: streams, transactions, message priorities, a global
+ * prefetch, other exchange types, and any `x-` argument that it does not implement. It accepts any login, and never
+ * times a consumer out. Its code is loaded only when a layer is built.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { type ConnectError, InvalidInput } from "./AmqpError.js"
+import * as Connection from "./Connection.js"
+import { checkInteger, validate } from "./internal/shared/validate.js"
+import type { Broker } from "./internal/testBroker/Broker.js"
+import type { Table } from "./internal/wire/fieldValue.js"
+import type { Properties } from "./internal/wire/properties.js"
+
+/** The counts of one queue at one moment. */
+export interface QueueState {
+  readonly name: string
+  /** Messages that are ready for delivery. */
+  readonly messageCount: number
+  /** Messages that were delivered and are not settled yet. */
+  readonly unackedCount: number
+  readonly consumerCount: number
+}
+
+/** A copy of a message that waits in a queue, with its properties flat on it. */
+export interface QueuedMessage extends Properties {
+  readonly exchange: string
+  readonly routingKey: string
+  /** Whether it was delivered before and came back. */
+  readonly redelivered: boolean
+  /** Empty if the message has none. */
+  readonly headers: Table
+  readonly body: Uint8Array
+  /** The body as UTF-8. */
+  readonly text: string
+}
+
+/**
+ * Looks at the in-memory broker and steers it. Each operation first lets what is under way between client and broker
+ * arrive, so an ack that was just sent is counted. None waits for a handler or for the clock.
+ */
+export interface TestBroker {
+  /** Every queue, oldest first. */
+  readonly queues: Effect.Effect<ReadonlyArray<QueueState>>
+  /** One queue. Fails if there is none of that name. */
+  readonly queue: (name: string) => Effect.Effect<QueueState, InvalidInput>
+  /** The ready messages of a queue, next first, which stay where they are. Fails if there is no such queue. */
+  readonly messages: (queue: string) => Effect.Effect<ReadonlyArray<QueuedMessage>, InvalidInput>
+  /**
+   * Cuts the connection as a network fault does: unsettled deliveries are requeued, and exclusive queues are deleted.
+   * Recovery waits on the clock, so advance a `TestClock` to see the client return.
+   */
+  readonly dropConnections: Effect.Effect<void>
+  /** Turns new connections down until `acceptConnections`. With `dropConnections`, it makes an outage. */
+  readonly refuseConnections: Effect.Effect<void>
+  /** Ends `refuseConnections`. */
+  readonly acceptConnections: Effect.Effect<void>
+  /**
+   * Raises a memory alarm. As with RabbitMQ, the connection is blocked at its next publish: the broker reads neither
+   * that nor anything after it until `unblock`.
+   */
+  readonly block: Effect.Effect<void>
+  /** Clears the alarm. The broker then handles all that it held up. */
+  readonly unblock: Effect.Effect<void>
+  /** Discards and nacks the next `count` publishes that await a confirm. It replaces an earlier count. */
+  readonly nackNext: (count: number) => Effect.Effect<void, InvalidInput>
+}
+
+/** The broker behind the `Connection` of `layer` or `layerWith`. */
+export const TestBroker: Context.Tag<TestBroker, TestBroker> = Context.GenericTag("effect-rabbitmq/TestBroker")
+
+const makeService = (broker: Broker): TestBroker => {
+  const look = <A>(read: () => A): Effect.Effect<A> => Effect.map(broker.traffic.settled, read)
+  const steer = (change: () => void): Effect.Effect<void> => Effect.zipRight(look(change), broker.traffic.settled)
+  const lookAtQueue = <A>(name: string, read: () => A | undefined): Effect.Effect<A, InvalidInput> =>
+    Effect.flatMap(look(read), (found) => {
+      if (found !== undefined) return Effect.succeed(found)
+      const names = JSON.stringify(broker.queueStates().map((queue) => queue.name))
+      return new InvalidInput({ field: "queue", problem: `"${name}" does not exist. The queues are ${names}` })
+    })
+  return {
+    queues: look(() => broker.queueStates()),
+    queue: (name) => lookAtQueue(name, () => broker.queueStates().find((queue) => queue.name === name)),
+    messages: (name) => lookAtQueue(name, () => broker.readyMessages(name)),
+    dropConnections: steer(() => broker.dropConnections()),
+    refuseConnections: steer(() => (broker.isRefusing = true)),
+    acceptConnections: steer(() => (broker.isRefusing = false)),
+    block: steer(() => broker.setAlarm(true)),
+    unblock: steer(() => broker.setAlarm(false)),
+    nackNext: (count) =>
+      validate(() => checkInteger("count", count, 0, Number.MAX_SAFE_INTEGER)).pipe(
+        Effect.zipRight(steer(() => (broker.nacksToCome = count)))
+      )
+  }
+}
+
+/** Like `layer`, with options for the connection, such as `recovery`. */
+export const layerWith = (
+  options: Omit<Connection.Options, "url" | "tls" | "transport" | "heartbeat">
+): Layer.Layer<Connection.Connection | TestBroker, ConnectError> =>
+  Layer.scopedContext(
+    Effect.gen(function* () {
+      const { makeBroker } = yield* Effect.promise(() => import("./internal/testBroker/Broker.js"))
+      const broker = yield* makeBroker
+      const connection = yield* Connection.make({ ...options, transport: broker.transport, heartbeat: 0 })
+      // Runs before the connection closes, which a blocked broker would not answer.
+      yield* Effect.addFinalizer(() => Effect.sync(() => broker.setAlarm(false)))
+      return Context.make(Connection.Connection, connection).pipe(Context.add(TestBroker, makeService(broker)))
+    })
+  )
+
+/**
+ * A new, empty broker and a `Connection` to it. Provide it in place of `Connection.layer`.
+ *
+ * @example
+ * ```ts
+ * const test = Effect.gen(function* () {
+ *   const broker = yield* TestBroker.TestBroker
+ *   yield* Topology.queue("orders")
+ *   const publisher = yield* Publisher.make()
+ *   yield* publisher.publish({ routingKey: "orders", body: "one" })
+ *   const [message] = yield* broker.messages("orders") // message.text is "one"
+ * }).pipe(Effect.scoped, Effect.provide(TestBroker.layer))
+ * ```
+ */
+export const layer: Layer.Layer<Connection.Connection | TestBroker, ConnectError> = layerWith({})

@@ -1,0 +1,83 @@
+/** The in-memory broker as a whole: the transport that leads to it, and what a test can see and steer. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { ConnectionFailed } from "../../AmqpError.js"
+import { describeEndpoint, type Dial, DialKey, type PipeListener, type Transport } from "../link/Pipe.js"
+import { type Background, makeBackground } from "../shared/time.js"
+import { BrokerConnection } from "./BrokerConnection.js"
+import { MemoryPipe } from "./MemoryPipe.js"
+import type { BrokerState } from "./Peer.js"
+import { type MessageSnapshot, messageSnapshots, type QueueSnapshot, queueSnapshot } from "./snapshots.js"
+import { Traffic } from "./Traffic.js"
+import { VirtualHost } from "./VirtualHost.js"
+
+export class Broker implements BrokerState {
+  readonly host: VirtualHost
+  readonly transport: Transport
+  readonly traffic: Traffic = new Traffic()
+  hasAlarm = false
+  nacksToCome = 0
+  isRefusing = false
+
+  private readonly connections = new Map<MemoryPipe, BrokerConnection>()
+
+  constructor(background: Background) {
+    this.host = new VirtualHost(background)
+    const dial: Dial = (endpoint, listener) =>
+      Effect.suspend(() =>
+        this.isRefusing
+          ? new ConnectionFailed({
+              endpoint: describeEndpoint(endpoint),
+              reason: "Refused",
+              detail: "TestBroker is refusing connections"
+            })
+          : Effect.acquireRelease(
+              Effect.sync(() => this.accept(listener)),
+              (pipe) => Effect.sync(() => pipe.destroy())
+            )
+      )
+    this.transport = { [DialKey]: dial }
+  }
+
+  queueStates(): ReadonlyArray<QueueSnapshot> {
+    return this.host.allQueues().map(queueSnapshot)
+  }
+
+  readyMessages(name: string): ReadonlyArray<MessageSnapshot> | undefined {
+    const queue = this.host.allQueues().find((queue) => queue.name === name)
+    return queue && messageSnapshots(queue)
+  }
+
+  setAlarm(hasAlarm: boolean): void {
+    this.hasAlarm = hasAlarm
+    for (const connection of this.connections.values()) connection.work()
+  }
+
+  dropConnections(): void {
+    for (const pipe of this.connections.keys()) pipe.cut(new Error("TestBroker dropped the connection"))
+  }
+
+  /** Deleting the queues ends their timers. */
+  shutDown(): void {
+    this.isRefusing = true
+    this.dropConnections()
+    for (const queue of this.host.allQueues()) this.host.removeQueue(queue)
+  }
+
+  private accept(client: PipeListener): MemoryPipe {
+    const onEnd = (): void => {
+      this.connections.delete(pipe)
+      connection.end()
+    }
+    const onData = (chunk: Uint8Array): void => connection.receive(chunk)
+    const pipe = new MemoryPipe(client, { onData, onEnd }, (task) => this.traffic.later(task))
+    const connection = new BrokerConnection(this, pipe)
+    this.connections.set(pipe, connection)
+    return pipe
+  }
+}
+
+export const makeBroker: Effect.Effect<Broker, never, Scope.Scope> = Effect.acquireRelease(
+  Effect.map(makeBackground, (background) => new Broker(background)),
+  (broker) => Effect.sync(() => broker.shutDown())
+)
