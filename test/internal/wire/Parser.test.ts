@@ -1,10 +1,11 @@
 import * as fc from "effect/FastCheck"
-import { describe, expect, it, vi } from "vitest"
+import { describe, expect, it } from "vitest"
 import type { Frame } from "../../../src/internal/wire/methodCodec.js"
 import { Parser } from "../../../src/internal/wire/Parser.js"
 import { MAX_FRAME_SIZE, MAX_MESSAGE_SIZE, ProtocolError } from "../../../src/internal/wire/protocol.js"
 import { forAll } from "../../support/property.js"
 import {
+  allocatedBy,
   chunksOf,
   deliverFrame,
   delivery,
@@ -117,12 +118,8 @@ describe("a body", () => {
     const size = 128 * 1024 * 1024
     const chunks = chunksOf(frame(3, 1, piece), 30_000)
     const all = [deliverFrame(1), headerFrame(1, size), ...Array.from({ length: size / piece.length }, () => chunks)]
-    // Bytes can only be copied into memory that was allocated for them.
-    const spies = (["allocUnsafe", "allocUnsafeSlow"] as const).map((name) => vi.spyOn(Buffer, name))
-    const [message] = parse(all.flat())
-    const allocated = spies.flatMap((spy) => spy.mock.calls).reduce((sum, [bytes]) => sum + bytes, 0)
-    for (const spy of spies) spy.mockRestore()
-    expect(allocated).toBeLessThan(2.01 * size)
+    let message: Frame | undefined
+    expect(allocatedBy(() => ([message] = parse(all.flat())))).toBeLessThan(2.01 * size)
     expect(message?.body.length).toBe(size)
     expect(piece.equals(message!.body.subarray(-piece.length))).toBe(true)
   })

@@ -91,3 +91,25 @@ export const refusal = (encode: () => unknown): EncodeError => {
   }
   throw new Error("The value was encoded")
 }
+
+const allocators = {
+  allocUnsafe: Buffer.allocUnsafe.bind(Buffer),
+  allocUnsafeSlow: Buffer.allocUnsafeSlow.bind(Buffer)
+}
+
+/** The bytes of all buffers that `run` allocates, and so a bound on how many it copies. */
+export const allocatedBy = (run: () => void): number => {
+  let total = 0
+  for (const name of ["allocUnsafe", "allocUnsafeSlow"] as const) {
+    Buffer[name] = (size) => {
+      total += size
+      return allocators[name](size)
+    }
+  }
+  try {
+    run()
+    return total
+  } finally {
+    Object.assign(Buffer, allocators)
+  }
+}
