@@ -8,9 +8,10 @@ export class Child {
   private readonly process: ChildProcess
   private readonly exited: Promise<unknown>
 
-  constructor(script: URL) {
+  constructor(script: URL, variables: NodeJS.ProcessEnv = {}) {
+    const env = { ...process.env, ...variables }
     // Its own `execArgv` keeps the TypeScript loader out.
-    this.process = fork(script, { execArgv: ["--expose-gc"], stdio: ["ignore", "inherit", "inherit", "ipc"] })
+    this.process = fork(script, { env, execArgv: ["--expose-gc"], stdio: ["ignore", "inherit", "inherit", "ipc"] })
     this.exited = once(this.process, "exit").catch(() => {})
   }
 

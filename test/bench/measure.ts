@@ -8,6 +8,12 @@ import { type Client, type Job, MB, type Sample } from "./types.js"
 const WARM_UP_SECONDS = 0.5
 const WARM_UP_STEP_SECONDS = 0.15
 
+/**
+ * glibc reuses the pages of freed blocks of up to 32 MB, but maps larger ones afresh, which costs many times as much
+ * as filling them. With this, both bodies of the parser's comparison get fresh pages, and only their size differs.
+ */
+const FRESH_PAGES = { MALLOC_MMAP_THRESHOLD_: String(4 * MB) }
+
 export interface Measurement {
   readonly client: Client
   readonly job: Job
@@ -41,21 +47,27 @@ const warmUp = async (pass: (count: number) => Promise<Timing>): Promise<number>
 export const measure = async (measurement: Measurement): Promise<Sample> => {
   const { client, counterpart, job, signal } = measurement
   const queue = `bench-${randomUUID().slice(0, 13)}`
-  const child = new Child(new URL("measured/main.js", import.meta.url))
+  const child = new Child(new URL("measured/main.js", import.meta.url), job.action === "parse" ? FRESH_PAGES : {})
   const stop = () => void child.stop()
   signal.addEventListener("abort", stop)
 
   const pass = async (count: number, profileFile?: string) => {
     await counterpart.prepare({ job, queue, count })
     const timing = await child.call<Timing>("pass", { count, profileFile })
-    return { ...timing, observed: await counterpart.verify({ job, queue, count }) }
+    return { ...timing, count, observed: await counterpart.verify({ job, queue, count }) }
   }
 
   try {
     await child.call("open", { client, job, queue, ...(await counterpart.address(job)) })
     const expectedRate = job.warmUp ? await warmUp(pass) : 0
-    const count = job.count ?? Math.ceil(expectedRate * measurement.seconds)
-    const { cpuSeconds, growthBytes, observed, seconds, ...timing } = await pass(count, measurement.profileFile)
+    const timedPass = (rate: number) =>
+      pass(job.count ?? Math.ceil(rate * measurement.seconds), measurement.profileFile)
+    let timing = await timedPass(expectedRate)
+    // The warm-up understated the rate, so the pass was too short to be steady.
+    if (job.count === undefined && timing.seconds < 0.7 * measurement.seconds) {
+      timing = await timedPass(timing.count / timing.seconds)
+    }
+    const { count, cpuSeconds, growthBytes, observed, seconds } = timing
     await child.call("close")
     const latencies = job.action === "consume" ? (observed.latencies ?? []) : timing.latencies
     return {

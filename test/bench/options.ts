@@ -9,8 +9,8 @@ export const HELP = `Usage: npm run bench -- [flags]
   --client <names>    Of ${CLIENTS.join(", ")}. Default: all
   --size <bytes>      Of a body. Default: 256, or 1 MB for "large" and "memory-*"
   --count <n>         Messages in a measurement. Default: as many as fill --seconds
-  --seconds <n>       How long a measurement should last. Default: 1.1
-  --rounds <n>        Default: 3, or 1 for the longest and steadiest jobs
+  --seconds <n>       How long a measurement should last. Default: 1
+  --rounds <n>        Default: 3, or 1 for jobs that are long or whose result is plain
   --url <url>         The broker for "broker-*". Queues get unique names and are deleted. Default: a private broker
   --quick             Everything once with few messages, only to show that it works
   --profile           Print where the CPU time goes. Default then: ${OURS} alone, one round
@@ -59,7 +59,7 @@ const select = <A>(flag: string, text: string, all: ReadonlyArray<A>, nameOf: (e
 const quickCount = (job: Job): number => {
   if (job.action === "parse" && job.size >= MB) return 1
   if (job.sleepMs > 0) return 3 * job.concurrency
-  return job.size >= MB || job.callers === 1 ? 32 : 1500
+  return job.size >= MB || job.callers === 1 ? 16 : 600
 }
 
 const resize = (workload: Workload, size: number | undefined, count: number | undefined, quick: boolean): Workload => {
@@ -92,15 +92,16 @@ export const parseOptions = (args: Array<string>): Options => {
   }
   const size = positive("size", values.size)
   const count = positive("count", values.count)
-  const shown = Object.entries(values).map(([name, value]) =>
-    value === true ? `--${name}` : `--${name} ${name === "url" ? "<url>" : String(value)}`
-  )
+  const shown = Object.entries(values).map(([name, value]) => {
+    if (typeof value !== "string") return `--${name}`
+    return `--${name} ${name === "url" ? "<url>" : value.includes("*") ? `"${value}"` : value}`
+  })
   return {
     workloads: select("workload", values.workload ?? "*", workloads, (each) => each.name).map((each) =>
       resize(each, size, count, quick)
     ),
     clients: select("client", values.client ?? (profile ? OURS : "*"), CLIENTS, (each) => each),
-    seconds: positive("seconds", values.seconds, false) ?? 1.1,
+    seconds: positive("seconds", values.seconds, false) ?? 1,
     rounds: positive("rounds", values.rounds) ?? (quick || profile ? 1 : undefined),
     url,
     quick,

@@ -19,7 +19,7 @@ export interface Job {
   readonly prefetch: number
   /** Default: as many messages as fill the time of a measurement. */
   readonly count?: number
-  /** For jobs that are long or that barely vary. `--rounds` overrides it. */
+  /** For jobs that are long, or whose result is plain at once. `--rounds` overrides it. */
   readonly rounds?: number
   readonly warmUp: boolean
 

@@ -3,7 +3,7 @@ import { type Contrast, type Job, MB, type Race, type Workload } from "./types.j
 
 /** The most that CPU a message may rise when a dimension grows tenfold. */
 const FLAT = { atMost: 1.2 }
-/** Caches and page faults make large inputs somewhat dearer. A quadratic parser would score 10. */
+/** Caches make large inputs somewhat dearer. A quadratic parser would score 10. */
 const LINEAR = { atMost: 2 }
 
 const publish: Job = {
@@ -101,9 +101,15 @@ export const workloads: ReadonlyArray<Workload> = [
   race("broker-quorum", "Publish, quorum queue", { ...onBroker(publish), queueType: "quorum" }),
 
   contrast("batch-gain", "One publish at a time → batches", single, batch, { figure: "rate" }),
-  contrast("broker-batch-gain", "One publish at a time → batches", onBroker(single), onBroker(batch), {
-    figure: "rate"
-  }),
+  contrast(
+    "broker-batch-gain",
+    "One publish at a time → batches",
+    onBroker({ ...single, rounds: 1 }),
+    onBroker(batch),
+    {
+      figure: "rate"
+    }
+  ),
   tenfoldCount(publish),
   tenfoldCount(consume),
   contrast("flat-window", "256 → 2,560 in flight", publish, { callers: 2560, maxInFlight: 2560 }, { target: FLAT }),
@@ -111,8 +117,8 @@ export const workloads: ReadonlyArray<Workload> = [
   contrast("flat-consumers", "1 → 10 consumers", consume, { consumers: 10 }, { target: FLAT }),
   sleepers(10),
   sleepers(100),
-  contrast("tracing-publish", 'Publish, tracing default → "always"', publish, { tracing: "always" }),
-  contrast("tracing-consume", 'Consume, tracing default → "always"', consume, { tracing: "always" }),
+  contrast("tracing-publish", 'Publish, tracing default → "always"', publish, { tracing: "always", rounds: 1 }),
+  contrast("tracing-consume", 'Consume, tracing default → "always"', consume, { tracing: "always", rounds: 1 }),
   contrast(
     "parser-body",
     "Parser, body of 12.8 → 128 MB",

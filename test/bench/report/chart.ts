@@ -11,8 +11,8 @@ const COLUMNS = 2
 const PANEL_WIDTH = 430
 const PANEL_HEIGHT = 116
 const TOP = 40
-const NAME_WIDTH = 108
-const BAR_WIDTH = 200
+const NAME_WIDTH = 114
+const BAR_WIDTH = 180
 const ROW_HEIGHT = 19
 
 const text = (x: number, y: number, content: string, attributes = ""): string =>
