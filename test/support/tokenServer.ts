@@ -1,7 +1,6 @@
 /** A small OAuth 2 server on loopback, whose tokens RabbitMQ's OAuth 2 plugin accepts. */
 import { generateKeyPairSync, type KeyPairKeyObjectResult, randomUUID, sign } from "node:crypto"
 import { once } from "node:events"
-import { writeFileSync } from "node:fs"
 import { createServer, type IncomingMessage } from "node:http"
 import type { AddressInfo } from "node:net"
 import { join } from "node:path"
@@ -19,18 +18,22 @@ let keys: KeyPairKeyObjectResult | undefined
 /** One pair for the whole test file, so that one broker trusts all its token servers. */
 const signingKeys = (): KeyPairKeyObjectResult => (keys ??= generateKeyPairSync("rsa", { modulusLength: 2048 }))
 
-/** Writes the public key into `dir`, and gives the settings that make a broker trust it. */
-export const oauthBrokerConfig = (dir: string): Record<string, string> => {
-  const keyFile = join(dir, "token-key.pem")
-  writeFileSync(keyFile, signingKeys().publicKey.export({ type: "spki", format: "pem" }))
-  return {
+/** What `startBroker` needs for a broker that accepts these tokens, and its own users too. */
+export const oauthBrokerOptions = (): {
+  readonly plugins: ReadonlyArray<string>
+  readonly files: Readonly<Record<string, string | Uint8Array>>
+  readonly config: (context: { readonly dir: string }) => Record<string, string>
+} => ({
+  plugins: ["rabbitmq_auth_backend_oauth2"],
+  files: { "token-key.pem": signingKeys().publicKey.export({ type: "spki", format: "pem" }) },
+  config: ({ dir }) => ({
     "auth_backends.1": "rabbit_auth_backend_oauth2",
     "auth_backends.2": "internal",
     "auth_oauth2.resource_server_id": "rabbitmq",
-    "auth_oauth2.signing_keys.k1": keyFile,
+    "auth_oauth2.signing_keys.k1": join(dir, "token-key.pem"),
     "auth_oauth2.default_key": "k1"
-  }
-}
+  })
+})
 
 /** A token with full access. `exp` is rounded up, so that it lasts at least as long as asked. */
 export const signToken = (lifetimeSeconds: number, claims: Readonly<Record<string, unknown>> = {}): string => {
