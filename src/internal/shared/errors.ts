@@ -41,6 +41,10 @@ export const channelClosedHere = (reason: ChannelCloseReason, replyText: string)
 export const closedByApplication = (): ConnectionClosed =>
   new ConnectionClosed({ closedBy: "application", replyCode: 200, replyText: "closed by the application" })
 
+/** How RabbitMQ before 4.3 ends a consumer that has left a delivery unsettled for too long. */
+export const isAckTimeout = (closed: Closed): boolean =>
+  closed._tag === "ChannelClosed" && /delivery acknowledgement on channel \d+ timed out/.test(closed.replyText)
+
 const CONNECTION_FORCED = 320
 
 /** Whether the broker closed the connection over something that this client sent, and may do so again. */

@@ -62,3 +62,8 @@ export const waitAtMost = (step: Effect.Effect<unknown>, millis: number): Effect
     Effect.forkDaemon,
     Effect.flatMap((fiber) => Effect.flatten(fiber.await))
   )
+
+/** Lets timers and I/O run. `Effect.yieldNow` only lets other fibers run. */
+export const nextTurn: Effect.Effect<void> = Effect.async((resume) => {
+  setImmediate(() => resume(Effect.void))
+})

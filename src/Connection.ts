@@ -1,0 +1,49 @@
+/**
+ * A connection to RabbitMQ. Everything else in this library asks for one.
+ *
+ * @module
+ */
+import * as Config from "effect/Config"
+import type { ConfigError } from "effect/ConfigError"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { ConnectError } from "./AmqpError.js"
+import type { ConnectionOptions } from "./internal/recovery/options.js"
+import { Connection, connectionOf } from "./internal/recovery/service.js"
+import { openSession } from "./internal/recovery/supervisor.js"
+
+export type { Event, State } from "./internal/recovery/events.js"
+export type { ConnectionOptions as Options } from "./internal/recovery/options.js"
+export { Connection, type Info } from "./internal/recovery/service.js"
+
+/** Connects, and closes in good order with the scope. It tries each host once, unless `connectSchedule` is given. */
+export const make = (options: ConnectionOptions = {}): Effect.Effect<Connection, ConnectError, Scope.Scope> =>
+  Effect.map(openSession(options), connectionOf)
+
+/** A connection for the lifetime of the layer. */
+export const layer = (options?: ConnectionOptions): Layer.Layer<Connection, ConnectError> =>
+  Layer.scoped(Connection, make(options))
+
+type Configured<A> = { readonly [Key in keyof A]: A[Key] | Config.Config<A[Key]> }
+
+/** The options of a connection, where each one, and each TLS option, may be a `Config`. */
+export type ConfigOptions = Configured<Omit<ConnectionOptions, "tls">> & {
+  readonly tls?: Configured<ConnectionOptions["tls"]> | Config.Config<ConnectionOptions["tls"]>
+}
+
+const load = (value: unknown, depth: number): Effect.Effect<unknown, ConfigError> => {
+  if (Config.isConfig(value)) return value
+  if (depth === 0 || typeof value !== "object" || value === null) return Effect.succeed(value)
+  const entries = Object.entries(value).map(([key, each]) => [key, load(each, key === "tls" ? 1 : 0)] as const)
+  return Effect.all(Object.fromEntries(entries))
+}
+
+/** Like `layer`, with options from the application's configuration: `{ url: Config.redacted("AMQP_URL") }`. */
+export const layerConfig = (
+  options: ConfigOptions | Config.Config<ConnectionOptions>
+): Layer.Layer<Connection, ConnectError | ConfigError> =>
+  Layer.scoped(
+    Connection,
+    Effect.flatMap(load(options, 1), (loaded) => make(loaded as ConnectionOptions))
+  )

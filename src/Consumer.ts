@@ -1,0 +1,81 @@
+/**
+ * Consuming a queue. Each consumer has a channel of its own, and comes back by itself after an outage.
+ *
+ * @module
+ */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type { ConsumeError, DecodeFailed, RequestError } from "./AmqpError.js"
+import type { Delivery } from "./internal/consuming/delivery.js"
+import { deliveryStream } from "./internal/consuming/deliveryStream.js"
+import { type Running, runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
+import type { ConsumerOptions, StreamOptions } from "./internal/consuming/options.js"
+import {
+  type BatchHandler,
+  BatchKey,
+  type BatchOptions,
+  type Handler,
+  makeQueueConsumer
+} from "./internal/consuming/queueConsumer.js"
+import { decodeMessage, type Encoded, type Format } from "./internal/publishing/codec.js"
+import type { Named } from "./internal/recovery/queueRef.js"
+import type { Connection } from "./internal/recovery/service.js"
+
+export type { Running } from "./internal/consuming/lifecycle.js"
+export type {
+  ConsumerOptions as Options,
+  FailurePolicy,
+  RetryPolicy,
+  StreamOptions
+} from "./internal/consuming/options.js"
+export type { BatchHandler, BatchOptions, Handler } from "./internal/consuming/queueConsumer.js"
+
+/**
+ * Runs a handler for each delivery of a queue, until it is interrupted or the connection is closed. Then it lets running
+ * handlers finish, and gives the rest back. A handler's failure is logged, goes by `onFailure`, and stops nothing.
+ */
+export const run = <E, R>(
+  queue: Named,
+  handler: Handler<E, R>,
+  options: ConsumerOptions<NoInfer<E>> = {}
+): Effect.Effect<void, ConsumeError, Connection | R> => runUntilInterrupted(makeQueueConsumer(queue, handler, options))
+
+/** Like `run`, in the background until the scope closes. It returns once the broker has accepted the consumer. */
+export const start = <E, R>(
+  queue: Named,
+  handler: Handler<E, R>,
+  options: ConsumerOptions<NoInfer<E>> = {}
+): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
+  Effect.flatMap(makeQueueConsumer(queue, handler, options), startInScope)
+
+/** A consumer for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
+export const layer = <E, R>(
+  queue: Named,
+  handler: Handler<E, R>,
+  options?: ConsumerOptions<NoInfer<E>>
+): Layer.Layer<never, RequestError, Connection | Exclude<R, Scope.Scope>> =>
+  Layer.scopedDiscard(start(queue, handler, options))
+
+/** The deliveries of a queue, to be settled by hand while the stream runs. Those that are not go back when it ends. */
+export const stream = (queue: Named, options: StreamOptions = {}): Stream.Stream<Delivery, ConsumeError, Connection> =>
+  deliveryStream(queue, options)
+
+/**
+ * A handler that gets the body decoded, by a `Schema` as JSON or by a codec.
+ * A body that does not decode fails with `DecodeFailed`, which a retry policy parks at once.
+ */
+export const decoded =
+  <A, I, FormatR, E, R, D extends Encoded = Delivery>(
+    format: Format<A, I, FormatR>,
+    handler: (value: A, delivery: D) => Effect.Effect<unknown, E, R>
+  ): ((delivery: D) => Effect.Effect<unknown, E | DecodeFailed, R | FormatR>) =>
+  (delivery) =>
+    Effect.flatMap(decodeMessage(format, delivery), (value) => handler(value, delivery))
+
+/** A handler that gets deliveries in batches. Its result counts for each one that it has not settled by hand. */
+export const batched = <E, R>(
+  options: BatchOptions,
+  handler: (deliveries: ReadonlyArray<Delivery>) => Effect.Effect<unknown, E, R>
+): BatchHandler<E, R> => ({ [BatchKey]: { ...options, handle: handler } })

@@ -1,0 +1,29 @@
+/**
+ * Messages, and typed values as their bodies. A `Schema` stands for JSON; a `Codec` is any other format.
+ *
+ * @module
+ */
+import type * as Effect from "effect/Effect"
+import type { DecodeFailed, InvalidInput } from "./AmqpError.js"
+import {
+  decodeMessage,
+  type Encoded,
+  encodeMessage,
+  type Format,
+  type TypedMessage
+} from "./internal/publishing/codec.js"
+import type { Message } from "./internal/publishing/message.js"
+
+export type { Codec, Encoded, Format, TypedMessage } from "./internal/publishing/codec.js"
+export type { Body, Envelope, Message } from "./internal/publishing/message.js"
+export type { Properties } from "./internal/wire/properties.js"
+
+/** Encodes the body and sets the content type, which gives a message for `send`, a batch or a sink. */
+export const encode: <A, I, R>(
+  format: Format<A, I, R>,
+  message: TypedMessage<NoInfer<A>>
+) => Effect.Effect<Message, InvalidInput, R> = encodeMessage
+
+/** Decodes the body of a delivery. JSON may have a byte-order mark, and any charset that its content type names. */
+export const decode: <A, I, R>(format: Format<A, I, R>, delivery: Encoded) => Effect.Effect<A, DecodeFailed, R> =
+  decodeMessage

@@ -1,0 +1,29 @@
+/**
+ * The library's metrics. They are always on, count for the whole process, and reach any exporter of Effect metrics.
+ * Labels never hold names of queues or exchanges, so the number of series is fixed.
+ *
+ * @module
+ */
+import type * as Metric from "effect/Metric"
+import * as metrics from "./internal/shared/metrics.js"
+
+/** `rabbitmq_publishes_total`, by its label `outcome`. `unconfirmed` counts what was written with `confirm: false`. */
+export const publishes: Readonly<Record<metrics.PublishOutcome, Metric.Metric.Counter<number>>> = metrics.publishes
+
+/** `rabbitmq_publishes_in_flight`: the messages that hold a publisher's slot. */
+export const inFlight: Metric.Metric.Gauge<number> = metrics.inFlight
+
+/** `rabbitmq_confirm_latency_seconds`: from a publishing call to the confirm of its last message. */
+export const confirmLatency: Metric.Metric.Histogram<number> = metrics.confirmLatency
+
+/** `rabbitmq_deliveries_total`, by its label `settlement`. `stale` counts those whose channel ended first. */
+export const deliveries: Readonly<Record<metrics.Settlement, Metric.Metric.Counter<number>>> = metrics.deliveries
+
+/** `rabbitmq_handler_duration_seconds`: how long a consumer's handler ran. */
+export const handlerDuration: Metric.Metric.Histogram<number> = metrics.handlerDuration
+
+/** `rabbitmq_reconnects_total`: connections opened in place of a lost one. */
+export const reconnects: Metric.Metric.Counter<number> = metrics.reconnects
+
+/** `rabbitmq_blocked_connections`: connections whose publishes the broker is holding back. */
+export const blocked: Metric.Metric.Gauge<number> = metrics.blocked

@@ -1,0 +1,38 @@
+/**
+ * Publishing with confirms, within limits on what is in flight.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { RequestError } from "./AmqpError.js"
+import { type PublisherOptions, publisherSettings } from "./internal/publishing/options.js"
+import * as internal from "./internal/publishing/publisher.js"
+import { type Connection, currentSession } from "./internal/recovery/service.js"
+import { validate } from "./internal/shared/validate.js"
+
+export type { CallOptions, PublisherOptions as Options } from "./internal/publishing/options.js"
+export type { Receipt } from "./internal/publishing/publisher.js"
+
+/** Publishes on a channel of its own. Its messages reach the wire in the order of the calls. */
+export type Publisher = internal.Publisher
+
+/** The tag of the publisher that `layer` provides. */
+export const Publisher: Context.Tag<Publisher, Publisher> = Context.GenericTag("effect-rabbitmq/Publisher")
+
+/** Opens a publisher. Closing the scope waits for outstanding confirms up to `closeTimeout`, then fails the rest. */
+export const make = (
+  options: PublisherOptions = {}
+): Effect.Effect<Publisher, RequestError, Connection | Scope.Scope> =>
+  Effect.gen(function* () {
+    const session = yield* currentSession
+    const settings = yield* validate(() => publisherSettings(session, options))
+    const { outbox } = yield* internal.openPublishing(session, settings)
+    return internal.publisherOf(outbox, settings)
+  })
+
+/** A publisher for the lifetime of the layer. */
+export const layer = (options?: PublisherOptions): Layer.Layer<Publisher, RequestError, Connection> =>
+  Layer.scoped(Publisher, make(options))

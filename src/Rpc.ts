@@ -1,0 +1,65 @@
+/**
+ * Request and reply over RabbitMQ's direct reply-to. Either side may be any AMQP client that follows the usual
+ * convention: the reply goes to `replyTo`, with the request's `correlationId`.
+ *
+ * @module
+ */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "./AmqpError.js"
+import type { Delivery } from "./internal/consuming/delivery.js"
+import { runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
+import type { DispatchOptions, SubscriptionOptions } from "./internal/consuming/options.js"
+import { makeQueueConsumer } from "./internal/consuming/queueConsumer.js"
+import { decodeMessage, encodeMessage } from "./internal/publishing/codec.js"
+import type { Named } from "./internal/recovery/queueRef.js"
+import { type Connection, currentSession } from "./internal/recovery/service.js"
+import { type Client, type ClientOptions, openClient } from "./internal/rpc/client.js"
+import { type Contract, replying, type RpcHandler } from "./internal/rpc/server.js"
+
+export type {
+  Client,
+  ClientOptions,
+  RpcCallOptions as CallOptions,
+  RpcError as CallError
+} from "./internal/rpc/client.js"
+export type { Contract, RpcHandler as Handler, RpcMessage as Message } from "./internal/rpc/server.js"
+
+/** The options of a server, which are those of a consumer. */
+export interface ServerOptions extends SubscriptionOptions, DispatchOptions<Delivery> {}
+
+/** Opens a client, on a channel of its own. */
+export const client = (options: ClientOptions = {}): Effect.Effect<Client, RequestError, Connection | Scope.Scope> =>
+  Effect.flatMap(currentSession, (session) => openClient(session, options))
+
+/**
+ * Answers the requests of a queue, until it is interrupted. A request is acked once its reply is confirmed.
+ * A handler's failure is logged, and reaches the caller as `RpcFailed` with the error's summary.
+ */
+export const serve = <E, R>(
+  queue: Named,
+  handler: RpcHandler<E, R>,
+  options: ServerOptions = {}
+): Effect.Effect<void, ConsumeError, Connection | R> =>
+  runUntilInterrupted(makeQueueConsumer(queue, replying(handler), options))
+
+/** A server for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
+export const layer = <E, R>(
+  queue: Named,
+  handler: RpcHandler<E, R>,
+  options: ServerOptions = {}
+): Layer.Layer<never, RequestError, Connection | Exclude<R, Scope.Scope>> =>
+  Layer.scopedDiscard(Effect.flatMap(makeQueueConsumer(queue, replying(handler), options), startInScope))
+
+/** A server's handler that takes and gives values, for a client's `callAs` with the same contract. */
+export const typed =
+  <Request, Response, RequestI, ResponseI, FormatR, E, R>(
+    contract: Contract<Request, Response, RequestI, ResponseI, FormatR>,
+    handler: (request: Request, delivery: Delivery) => Effect.Effect<NoInfer<Response>, E, R>
+  ): RpcHandler<E | DecodeFailed | InvalidInput, R | FormatR> =>
+  (delivery) =>
+    decodeMessage(contract.request, delivery).pipe(
+      Effect.flatMap((request) => handler(request, delivery)),
+      Effect.flatMap((body) => encodeMessage(contract.response, { body }))
+    )

@@ -1,0 +1,92 @@
+/**
+ * RabbitMQ streams: logs that are read from an offset, and that reading does not empty.
+ * Declare one with `Topology.queue(name, { type: "stream" })`, and publish to it like any queue.
+ *
+ * @module
+ */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "./AmqpError.js"
+import { type Running as RunningConsumer, runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
+import type { Envelope } from "./internal/publishing/message.js"
+import type { Named } from "./internal/recovery/queueRef.js"
+import { type Connection, currentSession } from "./internal/recovery/service.js"
+import { validate } from "./internal/shared/validate.js"
+import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/streams/options.js"
+import { makeStreamConsumer } from "./internal/streams/streamConsumer.js"
+import {
+  declareSuperStream as declare,
+  type Partitioning,
+  type SuperStream,
+  superStreamOf
+} from "./internal/streams/superStream.js"
+import { sharedOperations } from "./internal/topology/handles.js"
+import type { StreamSettings } from "./internal/topology/queueOptions.js"
+import { mergeTables } from "./internal/wire/fieldValue.js"
+
+export type {
+  Offset,
+  OffsetStore,
+  StreamConsumerOptions as Options,
+  StreamDelivery
+} from "./internal/streams/options.js"
+export type { Partitioning, SuperStream } from "./internal/streams/superStream.js"
+
+/** A stream consumer that runs in the background, until its scope closes. */
+export interface Running<E> extends RunningConsumer<E> {
+  /** For each stream that has delivered, or has a saved offset: the highest offset up to which all is handled. */
+  readonly offsets: Effect.Effect<Readonly<Record<string, number>>>
+}
+
+/**
+ * Runs a handler for each message of a stream, or of all partitions of a super stream, until it is interrupted.
+ * After an outage it goes on where it was. If a handler fails, so does this, and the offset stays before its message.
+ */
+export const consume = <E, R>(
+  stream: Named | SuperStream,
+  handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
+  options: StreamConsumerOptions = {}
+): Effect.Effect<void, E | ConsumeError | DecodeFailed | OffsetStoreFailed, Connection | R> =>
+  runUntilInterrupted(makeStreamConsumer(stream, handler, options))
+
+/** Like `consume`, in the background until the scope closes. It returns once the broker has accepted the consumer. */
+export const start = <E, R>(
+  stream: Named | SuperStream,
+  handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
+  options: StreamConsumerOptions = {}
+): Effect.Effect<
+  Running<E | ConsumeError | DecodeFailed>,
+  RequestError | OffsetStoreFailed,
+  Connection | Scope.Scope | R
+> =>
+  Effect.flatMap(makeStreamConsumer(stream, handler, options), (consumer) =>
+    Effect.map(startInScope(consumer), ({ join }) => ({ join, offsets: consumer.offsets }))
+  )
+
+/** A stream consumer for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
+export const layer = <E, R>(
+  stream: Named | SuperStream,
+  handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
+  options?: StreamConsumerOptions
+): Layer.Layer<never, RequestError | OffsetStoreFailed, Connection | Exclude<R, Scope.Scope>> =>
+  Layer.scopedDiscard(start(stream, handler, options))
+
+/** Gives a message the value that a consumer's `filter` looks for. */
+export const withFilterValue = <M extends Envelope & { readonly body: unknown }>(message: M, value: string): M => ({
+  ...message,
+  headers: mergeTables(message.headers, { [FILTER_VALUE]: value })
+})
+
+/** Describes a super stream that was declared elsewhere. It asks the broker nothing. */
+export const superStream = (name: string, options: Partitioning): Effect.Effect<SuperStream, InvalidInput> =>
+  validate(() => superStreamOf(name, options))
+
+/** Declares a super stream: its exchange, its partitions with these settings, and their bindings. */
+export const declareSuperStream = (
+  name: string,
+  options: Partitioning & StreamSettings
+): Effect.Effect<SuperStream, RequestError, Connection> =>
+  Effect.tap(superStream(name, options), (described) =>
+    Effect.flatMap(currentSession, (session) => declare(sharedOperations(session), described, options))
+  )

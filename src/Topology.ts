@@ -1,0 +1,106 @@
+/**
+ * Exchanges, queues and bindings. What is declared here is recorded, and comes back after an outage.
+ * Wherever a queue or an exchange is asked for, a handle or a name will do.
+ *
+ * @module
+ */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { RequestError } from "./AmqpError.js"
+import { type DeleteExchangeOptions, type DeleteQueueOptions, sharedAdmin } from "./internal/recovery/Admin.js"
+import { type Named, queueRef } from "./internal/recovery/queueRef.js"
+import { type Connection, currentSession } from "./internal/recovery/service.js"
+import type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"
+import {
+  type Exchange,
+  exchangeHandle,
+  type Queue,
+  queueHandle,
+  sharedOperations
+} from "./internal/topology/handles.js"
+import { declareQueueOn, type Operations } from "./internal/topology/Operations.js"
+import type { QueueOptions, TemporaryQueueOptions } from "./internal/topology/queueOptions.js"
+
+export type { GetOptions } from "./internal/consuming/get.js"
+export type { DeleteExchangeOptions, DeleteQueueOptions, QueueStatus } from "./internal/recovery/Admin.js"
+export type { Named } from "./internal/recovery/queueRef.js"
+export type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"
+export type { Exchange, Queue } from "./internal/topology/handles.js"
+export type { QueueOptions, QueueType, TemporaryQueueOptions } from "./internal/topology/queueOptions.js"
+
+type Request<A = void> = Effect.Effect<A, RequestError, Connection>
+
+const operate = <A>(request: (operations: Operations) => Effect.Effect<A, RequestError>): Request<A> =>
+  Effect.flatMap(currentSession, (session) => request(sharedOperations(session)))
+
+const thenExchange = (request: Request, name: string): Request<Exchange> =>
+  Effect.zipWith(request, currentSession, (_, session) => exchangeHandle(session, name))
+
+/** Makes an exchange, durable by default, or checks that the existing one is the same. */
+export const exchange = (name: string, options?: ExchangeOptions): Request<Exchange> =>
+  thenExchange(
+    operate((operations) => operations.declareExchange(name, options)),
+    name
+  )
+
+/** Makes a queue, durable by default, or checks that the existing one is the same. The broker names one that has no name. */
+export const queue = <const Type extends string = "classic">(
+  name: string,
+  options?: QueueOptions<Type>
+): Request<Queue> =>
+  Effect.flatMap(currentSession, (session) =>
+    Effect.map(declareQueueOn(sharedAdmin(session), name, options), (declared) => queueHandle(session, declared.queue))
+  )
+
+/** An exclusive, server-named queue, which the scope deletes. After an outage it is empty, and has a new name. */
+export const temporaryQueue = (
+  options?: TemporaryQueueOptions
+): Effect.Effect<Queue, RequestError, Connection | Scope.Scope> =>
+  Effect.flatMap(currentSession, (session) =>
+    Effect.uninterruptibleMask((restore) =>
+      restore(declareQueueOn(sharedAdmin(session), "", { ...options, exclusive: true })).pipe(
+        Effect.tap((declared) => Effect.addFinalizer(() => sharedAdmin(session).discardQueue(declared.queue))),
+        Effect.map((declared) => queueHandle(session, declared.queue))
+      )
+    )
+  )
+
+/** The handle of an exchange that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
+export const checkExchange = (name: string): Request<Exchange> =>
+  thenExchange(
+    operate((operations) => operations.checkExchange(name)),
+    name
+  )
+
+/** The handle of a queue that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
+export const checkQueue = (name: string): Request<Queue> =>
+  Effect.flatMap(currentSession, (session) =>
+    Effect.map(sharedOperations(session).checkQueue(name), () => queueHandle(session, queueRef(session, name)))
+  )
+
+/** Routes what matches from the exchange to the queue. */
+export const bindQueue = (queue: Named, exchange: Named, options?: BindingOptions): Request =>
+  operate((operations) => operations.bindQueue(queue, exchange, options))
+
+/** Removes what `bindQueue` made. */
+export const unbindQueue = (queue: Named, exchange: Named, options?: BindingOptions): Request =>
+  operate((operations) => operations.unbindQueue(queue, exchange, options))
+
+/** Routes what matches from `source` on to `destination`. */
+export const bindExchange = (destination: Named, source: Named, options?: BindingOptions): Request =>
+  operate((operations) => operations.bindExchange(destination, source, options))
+
+/** Removes what `bindExchange` made. */
+export const unbindExchange = (destination: Named, source: Named, options?: BindingOptions): Request =>
+  operate((operations) => operations.unbindExchange(destination, source, options))
+
+/** Removes the messages of a queue that are ready, and gives their number. */
+export const purgeQueue = (queue: Named): Request<number> => operate((operations) => operations.purgeQueue(queue))
+
+/** Deletes a queue, and gives the number of messages that it held. One that does not exist is no failure. */
+export const deleteQueue = (queue: Named, options?: DeleteQueueOptions): Request<number> =>
+  operate((operations) => operations.deleteQueue(queue, options))
+
+/** Deletes an exchange and its bindings. One that does not exist is no failure. */
+export const deleteExchange = (exchange: Named, options?: DeleteExchangeOptions): Request =>
+  operate((operations) => operations.deleteExchange(exchange, options))

@@ -1,0 +1,122 @@
+/** The receiving half of a low-level channel: its prefetch, its consumers, `get` and `recover`. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { RequestError } from "../../AmqpError.js"
+import type { Origin } from "../consuming/delivery.js"
+import { Feed } from "../consuming/Feed.js"
+import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
+import { MAX_PREFETCH, termsOf } from "../consuming/options.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import type { CallError } from "../link/Requests.js"
+import type { ManagedChannel } from "../recovery/ManagedChannel.js"
+import { type Named, queueRef } from "../recovery/queueRef.js"
+import { checkInteger, refuse, validate } from "../shared/validate.js"
+import { queueType } from "../state/TopologyRecord.js"
+import type { ConsumeOptions, Subscription } from "./api.js"
+import type { Transactions } from "./Transactions.js"
+
+export const checkPrefetch = (count: number): number => checkInteger("prefetch", count, 0, MAX_PREFETCH)
+
+export class Receiving {
+  private global = 0
+  /** The broker gives a consumer the prefetch that was set last, so nothing may come between the two. */
+  private readonly qosLock = Effect.unsafeMakeSemaphore(1)
+
+  constructor(
+    private readonly channel: ManagedChannel,
+    private readonly transactions: Transactions,
+    private perConsumer: number
+  ) {}
+
+  prefetch(count: number, isGlobal: boolean): Effect.Effect<void, RequestError> {
+    return Effect.flatMap(
+      validate(() => checkPrefetch(count)),
+      () =>
+        this.channel.call("basic.qos", "repeatable", (life) =>
+          this.qosLock.withPermits(1)(
+            Effect.suspend(() => {
+              if (isGlobal)
+                return life.call("basic.qos", { prefetchCount: count, global: true }, () => (this.global = count))
+              return Effect.map(this.setQos(life, count), () => (this.perConsumer = count))
+            })
+          )
+        )
+    ).pipe(Effect.asVoid)
+  }
+
+  consume(queue: Named, options: ConsumeOptions): Effect.Effect<Subscription, RequestError, Scope.Scope> {
+    const { consumerStops } = this.channel.session
+    return Effect.gen(this, function* () {
+      const { consumerTag, feed } = yield* validate(() => this.feedOf(queue, options))
+      const stop = feed.stop
+      const cancel = Effect.map(stop, () => void consumerStops.delete(stop))
+      yield* Effect.acquireRelease(
+        Effect.sync(() => consumerStops.add(stop)),
+        () => cancel
+      )
+      yield* Effect.onError(feed.start, () => cancel)
+      return { consumerTag, deliveries: feed.stream, cancel }
+    })
+  }
+
+  get(queue: Named, options: GetOptions): GetResult {
+    return Effect.flatMap(
+      validate(() => queueRef(this.channel.session, queue)),
+      (ref) => getOne(this.channel, ref, options, this.originOf)
+    )
+  }
+
+  get recover(): Effect.Effect<void, RequestError> {
+    const request = this.channel.call("basic.recover", "repeatable", (life) =>
+      Effect.suspend(() => {
+        const { inbound } = life
+        inbound.sendAcks()
+        inbound.forget()
+        inbound.isRecovering = true
+        return Effect.onError(
+          life.call("basic.recover", { requeue: true }, () => void (inbound.isRecovering = false)),
+          // The deliveries are forgotten here, so the broker must take them back one way or another.
+          () => Effect.sync(() => life.close())
+        )
+      })
+    )
+    return this.qosLock.withPermits(1)(request)
+  }
+
+  private feedOf(queue: Named, options: ConsumeOptions): { readonly consumerTag: string; readonly feed: Feed } {
+    const terms = termsOf({ ...options, onCancel: options.onCancel ?? "fail" })
+    const ref = queueRef(this.channel.session, queue)
+    const { noAck = false } = options
+    const { perConsumer } = this
+    const isStream = queueType(ref) === "stream" || terms.arguments["x-stream-offset"] !== undefined
+    // The broker would close the connection.
+    if (isStream && noAck) refuse("noAck", "is not supported by a stream")
+    if (isStream && this.global > 0) refuse("queue", "is a stream, which does not support a global prefetch")
+    const feed = new Feed(this.channel, {
+      ...terms,
+      queue: ref,
+      isStream,
+      noAck,
+      isBounded: !noAck && perConsumer > 0,
+      sharesChannel: true,
+      // What a reader that stops early has not seen can then go back.
+      chunkSize: 1,
+      withPrefetch: (life, consume) =>
+        this.qosLock.withPermits(1)(Effect.zipRight(this.setQos(life, perConsumer), consume)),
+      originOf: this.originOf
+    })
+    return { consumerTag: terms.consumerTag, feed }
+  }
+
+  /** Setting the prefetch of consumers lifts the global one. */
+  private setQos(life: ChannelLife, prefetchCount: number): Effect.Effect<void, CallError> {
+    return Effect.flatMap(life.call("basic.qos", { prefetchCount }), () =>
+      this.global === 0 ? Effect.void : life.call("basic.qos", { prefetchCount: this.global, global: true })
+    )
+  }
+
+  private readonly originOf = (life: ChannelLife): Origin => ({
+    inbound: life.inbound,
+    commit: (settle) => this.transactions.commitSettlement(life, settle)
+  })
+}

@@ -1,0 +1,114 @@
+/**
+ * The transactions of one channel, one at a time, each on one life of it.
+ * AMQP has no way back from transactional mode, so from the first transaction on, what is done outside one is
+ * committed by itself.
+ */
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import { InvalidInput, type RequestError } from "../../AmqpError.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import type { CallError } from "../link/Requests.js"
+import type { Publishing } from "../publishing/publisher.js"
+import { type Closed, withOutcome } from "../shared/errors.js"
+
+interface Open {
+  readonly life: ChannelLife
+}
+
+/** The transactions that this fiber is inside of. */
+const entered = FiberRef.unsafeMake<ReadonlyArray<Open>>([], { join: (parent) => parent })
+
+const failureOf = (error: CallError): RequestError => {
+  if (error._tag === "Discarded") return withOutcome(error.closed, "NotSent") as Closed
+  return error._tag === "ConnectionClosed" ? (withOutcome(error, "MayHaveArrived") as Closed) : error
+}
+
+export class Transactions {
+  isInUse = false
+  private open: Open | undefined = undefined
+  private selected: ChannelLife | undefined = undefined
+  private readonly lock = Effect.unsafeMakeSemaphore(1)
+
+  constructor(private readonly publishing: Publishing) {}
+
+  /** The life of the transaction that the calling fiber is in. */
+  get current(): Effect.Effect<ChannelLife | undefined> {
+    return Effect.map(FiberRef.get(entered), (all) =>
+      this.open && all.includes(this.open) ? this.open.life : undefined
+    )
+  }
+
+  /** One inside another is part of the outer one. */
+  run<A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E | RequestError, R> {
+    if (this.publishing.outbox.options.confirm) {
+      return Effect.fail(new InvalidInput({ field: "confirm", problem: "must be off on a channel with transactions" }))
+    }
+    const whole = Effect.uninterruptibleMask((restore) =>
+      Effect.flatMap(restore(this.begin), (life) => {
+        const open = (this.open = { life })
+        return restore(Effect.locallyWith(effect, entered, (all) => [...all, open])).pipe(
+          Effect.ensuring(Effect.sync(() => (this.open = undefined))),
+          // Fibers that the effect forked may have left messages under way.
+          Effect.zipLeft(restore(this.publishing.outbox.drained)),
+          Effect.onError(() => this.rollBack(life)),
+          Effect.zipLeft(this.commit(life))
+        )
+      })
+    )
+    return Effect.flatMap(this.current, (life) => (life === undefined ? this.lock.withPermits(1)(whole) : effect))
+  }
+
+  /** Commits an ack or a nack that is made outside a transaction, if the channel needs that. */
+  readonly commitSettlement = (life: ChannelLife, settle: Effect.Effect<void>): Effect.Effect<void> =>
+    Effect.suspend(() =>
+      this.selected !== life || life.closed !== undefined
+        ? settle
+        : Effect.catchAll(this.run(settle), (error) => Effect.logWarning(`A settlement was lost. ${error.message}`))
+    )
+
+  private get begin(): Effect.Effect<ChannelLife, RequestError> {
+    const { channel, outbox } = this.publishing
+    const select = channel.call("tx.select", "repeatable", (life) =>
+      Effect.suspend(() => {
+        if (this.selected === life && life.closed === undefined) return Effect.succeed(life)
+        life.inbound.sendAcks()
+        this.selected = life
+        life.inbound.ledger.startTransaction()
+        return Effect.onError(
+          life.call("tx.select", {}, () => life),
+          () => Effect.sync(() => life.close())
+        )
+      })
+    )
+    return Effect.suspend(() => {
+      this.isInUse = true
+      // What was published before must not be rolled back with this.
+      return Effect.zipRight(outbox.drained, select)
+    })
+  }
+
+  private commit(life: ChannelLife): Effect.Effect<void, RequestError> {
+    const request = life.call("tx.commit", {}, () => life.inbound.ledger.startTransaction())
+    return this.publishing.channel.session.withDeadline("tx.commit", Effect.mapError(request, failureOf)).pipe(
+      // Whether it took effect is unknown, and the next transaction must not build on that.
+      Effect.tapErrorTag("RequestTimeout", () => Effect.sync(() => life.close()))
+    )
+  }
+
+  /** If anything is still under way, or the broker does not answer, closing the channel rolls back just as well. */
+  private rollBack(life: ChannelLife): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      if (!this.publishing.outbox.isIdle) return Effect.sync(() => life.close())
+      let isDone = false
+      life.requests.post("tx.rollback", {}, () => {
+        life.inbound.ledger.rollBack()
+        isDone = true
+        life.link.changes.notify()
+      })
+      return Effect.map(
+        life.link.awaitClosingStep(() => isDone || life.closed !== undefined),
+        () => void (isDone || life.close())
+      )
+    })
+  }
+}

@@ -1,0 +1,50 @@
+/** `basic.get`. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { DecodeFailed, RequestError } from "../../AmqpError.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import { unsupported } from "../recovery/Admin.js"
+import type { ManagedChannel } from "../recovery/ManagedChannel.js"
+import { type QueueRef, queueType } from "../state/TopologyRecord.js"
+import { type Delivery, type Origin, oversizeOf, QueueDelivery } from "./delivery.js"
+
+/** How to fetch one message. */
+export interface GetOptions {
+  /** The broker forgets the message as it sends it, so it needs no ack and a crash loses it. */
+  readonly noAck?: boolean | undefined
+}
+
+export type GetResult = Effect.Effect<Option.Option<Delivery>, RequestError | DecodeFailed>
+
+/** A message that does not reach the caller goes back to its queue. */
+export const getOne = (
+  channel: ManagedChannel,
+  queue: QueueRef,
+  { noAck = false }: GetOptions,
+  originOf: (life: ChannelLife) => Origin
+): GetResult =>
+  Effect.suspend(() => {
+    if (queueType(queue) === "stream") return unsupported("get", "stream")
+    let delivery: QueueDelivery | undefined
+    let oversize: DecodeFailed | undefined
+    let isAbandoned = false
+    const giveBack = () => delivery && channel.session.background.fork(delivery.nack())
+    const request = channel.call("basic.get", noAck ? "once" : "repeatable", (life) =>
+      life.call("basic.get", { queue: queue.name, noAck }, (reply) => {
+        if (reply.name === "basic.get-empty") return
+        const ticket = life.inbound.ticket(reply.args.deliveryTag, noAck)
+        delivery = new QueueDelivery(reply, queue.name, ticket, originOf(life))
+        oversize = oversizeOf(reply)
+        if (isAbandoned) giveBack()
+      })
+    )
+    return request.pipe(
+      Effect.flatMap(() => oversize ?? Effect.succeed(Option.fromNullable(delivery))),
+      Effect.onError(() =>
+        Effect.sync(() => {
+          isAbandoned = true
+          giveBack()
+        })
+      )
+    )
+  })

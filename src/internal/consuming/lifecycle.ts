@@ -1,0 +1,47 @@
+/** The two ways to own a consumer: an effect that runs it, or a scope. */
+import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import type * as Scope from "effect/Scope"
+
+/** Nothing has happened on the broker until `start`. Whatever comes of that, `stop` must follow. */
+export interface Startable<StartError, E> {
+  readonly start: Effect.Effect<void, StartError>
+  readonly keep: Effect.Effect<void, E>
+  stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
+}
+
+/** A consumer that runs in the background, until its scope closes. */
+export interface Running<E> {
+  /** Waits for its end: success if the application stopped it, and failure if it could not go on. */
+  readonly join: Effect.Effect<void, E>
+}
+
+export const runUntilInterrupted = <StartError, E, MakeError, R>(
+  make: Effect.Effect<Startable<StartError, E>, MakeError, R>
+): Effect.Effect<void, MakeError | StartError | E, R> =>
+  Effect.acquireUseRelease(
+    make,
+    (consumer) => Effect.zipRight(consumer.start, consumer.keep),
+    (consumer, exit) => consumer.stop(exit)
+  )
+
+/** A later failure is logged, as nobody may be joining. */
+export const startInScope = <StartError, E>(
+  consumer: Startable<StartError, E>
+): Effect.Effect<Running<E>, StartError, Scope.Scope> =>
+  Effect.uninterruptibleMask((restore) =>
+    Effect.gen(function* () {
+      yield* Effect.onExit(restore(consumer.start), (exit) =>
+        exit._tag === "Failure" ? consumer.stop(exit) : Effect.void
+      )
+      const fiber = yield* consumer.keep.pipe(
+        Effect.tapErrorCause((cause) => Effect.logFatal("A consumer has stopped for good", cause)),
+        Effect.onExit((exit) => consumer.stop(exit)),
+        Effect.interruptible,
+        Effect.forkDaemon
+      )
+      yield* Effect.addFinalizer((exit) => consumer.stop(exit))
+      return { join: Fiber.join(fiber) }
+    })
+  )

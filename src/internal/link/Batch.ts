@@ -1,0 +1,82 @@
+/** The bytes of one socket write. Small pieces are gathered in a slab that is reused, and large ones are only lent. */
+import { ByteWriter } from "../wire/ByteWriter.js"
+
+/** Told once the socket can no longer read the batch. */
+export interface Lender {
+  afterWrite(isWritten: boolean): void
+}
+
+const SLAB_SIZE = 32 * 1024
+/** Below this, a copy costs less than one more piece in a vectored write. */
+const COPY_LIMIT = 1024
+
+export class Batch {
+  private readonly slab = new ByteWriter(SLAB_SIZE)
+  private chunks: Array<Uint8Array> = []
+  private chunkBytes = 0
+  private lenders: Array<Lender> = []
+  /** Messages that were encoded one after the other lie side by side, and go out as one piece. */
+  private run: Buffer | undefined = undefined
+  private runStart = 0
+  private runEnd = 0
+
+  get size(): number {
+    return this.chunkBytes + this.slab.length + this.runEnd - this.runStart
+  }
+
+  /** Where to encode the bytes that come next. */
+  get out(): ByteWriter {
+    if (this.run !== undefined) this.closeRun()
+    return this.slab
+  }
+
+  /** The range must stay unchanged until the write has ended. */
+  addRange(buffer: Buffer, start: number, end: number): void {
+    if (buffer !== this.run || start !== this.runEnd) {
+      if (this.run !== undefined) this.closeRun()
+      this.run = buffer
+      this.runStart = start
+    }
+    this.runEnd = end
+  }
+
+  /** Never copies. */
+  lend(bytes: Uint8Array): void {
+    if (this.out.length > 0) this.push(this.slab.take())
+    this.push(bytes)
+  }
+
+  notify(lender: Lender): void {
+    this.lenders.push(lender)
+  }
+
+  /** Nothing may be added from here until `finish`. */
+  seal(): ReadonlyArray<Uint8Array> {
+    if (this.out.length > 0) this.push(this.slab.take())
+    return this.chunks
+  }
+
+  finish(isWritten: boolean): void {
+    this.chunks = []
+    this.chunkBytes = 0
+    this.slab.rewind()
+    if (this.lenders.length === 0) return
+    const lenders = this.lenders
+    this.lenders = []
+    for (const lender of lenders) lender.afterWrite(isWritten)
+  }
+
+  private push(chunk: Uint8Array): void {
+    this.chunks.push(chunk)
+    this.chunkBytes += chunk.length
+  }
+
+  private closeRun(): void {
+    const run = this.run!
+    const bytes = new Uint8Array(run.buffer, run.byteOffset + this.runStart, this.runEnd - this.runStart)
+    this.run = undefined
+    this.runStart = this.runEnd = 0
+    if (bytes.length < COPY_LIMIT) this.slab.bytes(bytes)
+    else this.lend(bytes)
+  }
+}

@@ -1,0 +1,177 @@
+/**
+ * One life of a channel, from `channel.open` to `channel.close-ok`. Its requests, delivery tags and confirm numbers
+ * die with it. Its number is used again only when both sides are done with it.
+ */
+import * as Effect from "effect/Effect"
+import type { ChannelClosed } from "../../AmqpError.js"
+import { channelClosedByBroker, channelClosedHere, type Closed } from "../shared/errors.js"
+import { encodeMethod, type Frame } from "../wire/methodCodec.js"
+import type { PartialArguments } from "../wire/methods.js"
+import { ProtocolError } from "../wire/protocol.js"
+import { Inbound } from "./Inbound.js"
+import { type Content, type ContentSource, Lane } from "./Lane.js"
+import type { Link } from "./Link.js"
+import { type CallError, type Reply, type RequestName, Requests } from "./Requests.js"
+
+/** Whoever publishes on this life. */
+export interface Sender extends ContentSource {
+  confirm(number: number, multiple: boolean, isAck: boolean): void
+  returned(frame: Frame<"basic.return">): void
+}
+
+const ignoreReply = (): void => {}
+
+export class ChannelLife {
+  readonly inbound: Inbound
+  readonly requests: Requests
+  /** Set as soon as the life is of no more use. */
+  closed: Closed | undefined = undefined
+  /** Whether the closing handshake is over too. */
+  isFinished = false
+  /** Whether the broker has stopped this channel's messages with `channel.flow`. */
+  isPaused = false
+
+  private readonly lane: Lane
+  private readonly observers = new Set<(closed: Closed) => void>()
+  private sender: Sender | undefined = undefined
+  private awaitsCloseOk = false
+
+  constructor(
+    readonly link: Link,
+    readonly number: number
+  ) {
+    const { background, frameMax, settings } = link
+    this.lane = new Lane(link.writer, number, frameMax)
+    this.lane.acks = this.inbound = new Inbound(this.lane, number)
+    this.requests = new Requests({
+      channel: number,
+      frameMax,
+      background,
+      timeoutMillis: settings.requestTimeoutMillis,
+      send: (frame) => this.lane.send(frame),
+      onOverdue: (name) => {
+        if (link.isStalled) return false
+        this.close(channelClosedHere("Unresponsive", `The broker did not answer ${name}, so the channel was closed`))
+        return true
+      }
+    })
+  }
+
+  call<Name extends RequestName>(name: Name, args: PartialArguments<Name>): Effect.Effect<void, CallError>
+  call<Name extends RequestName, A>(
+    name: Name,
+    args: PartialArguments<Name>,
+    onReply: (reply: Reply<Name>) => A
+  ): Effect.Effect<A, CallError>
+  call<Name extends RequestName>(
+    name: Name,
+    args: PartialArguments<Name>,
+    onReply: (reply: Reply<Name>) => unknown = ignoreReply
+  ): Effect.Effect<unknown, CallError> {
+    return this.requests.call(name, args, onReply)
+  }
+
+  /** Returns how to stop observing. The life must be open. */
+  onClosed(observer: (closed: Closed) => void): () => void {
+    this.observers.add(observer)
+    return () => this.observers.delete(observer)
+  }
+
+  setSender(sender: Sender): void {
+    this.sender = sender
+    this.lane.source = {
+      next: (): Content | undefined =>
+        this.isPaused || this.link.blockedByBroker !== undefined ? undefined : sender.next()
+    }
+  }
+
+  /** Call when there may be messages to send. */
+  wake(): void {
+    this.lane.wake()
+  }
+
+  receive(frame: Frame): void {
+    if (this.closed !== undefined) return this.receiveWhileClosing(frame)
+    switch (frame.name) {
+      case "basic.deliver":
+        return this.inbound.deliver(frame)
+      case "basic.ack":
+      case "basic.nack":
+        return this.requireSender(frame).confirm(
+          frame.args.deliveryTag,
+          frame.args.multiple,
+          frame.name === "basic.ack"
+        )
+      case "basic.return":
+        return this.requireSender(frame).returned(frame)
+      case "basic.cancel":
+        return this.inbound.receivers.get(frame.args.consumerTag)?.cancelledByBroker()
+      case "channel.flow":
+        this.isPaused = !frame.args.active
+        this.lane.send(encodeMethod(this.number, "channel.flow-ok", frame.args))
+        return this.link.reviewFlow()
+      case "channel.close":
+        this.end(channelClosedByBroker(frame.args))
+        return this.receiveWhileClosing(frame)
+      default:
+        return this.requests.receive(frame)
+    }
+  }
+
+  /** Sends the acks that are due, then closes. The broker takes back what is unsettled. */
+  close(reason: ChannelClosed = channelClosedHere("ClosedByApplication", "The channel was closed")): void {
+    if (this.closed !== undefined) return
+    this.inbound.sendAcks()
+    this.awaitsCloseOk = true
+    this.lane.send(encodeMethod(this.number, "channel.close", { replyCode: 200 }))
+    this.end(reason)
+  }
+
+  /** Closes, and waits within the link's deadline until the broker has seen all that was sent. */
+  get closeAndWait(): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      this.close()
+      return this.link.awaitClosingStep(() => this.isFinished)
+    })
+  }
+
+  linkEnded(closed: Closed): void {
+    this.isFinished = true
+    if (this.closed === undefined) this.end(closed)
+    this.lane.abort()
+  }
+
+  private requireSender(frame: Frame): Sender {
+    if (this.sender !== undefined) return this.sender
+    throw new ProtocolError(`${frame.name} came on channel ${this.number}, which has published nothing`)
+  }
+
+  /** Both sides may close at once. Then each answers the other, and the life ends when both answers are through. */
+  private receiveWhileClosing(frame: Frame): void {
+    if (frame.name === "channel.close") this.lane.send(encodeMethod(this.number, "channel.close-ok", {}))
+    else if (frame.name === "channel.close-ok") this.awaitsCloseOk = false
+    else return
+    if (this.awaitsCloseOk) return
+    this.lane.onDrained = () => {
+      this.lane.onDrained = undefined
+      this.isFinished = true
+      this.link.forget(this)
+    }
+    this.lane.wake()
+  }
+
+  private end(closed: Closed): void {
+    this.closed = closed
+    this.lane.source = this.sender = undefined
+    this.inbound.forget()
+    this.inbound.receivers.clear()
+    this.requests.fail(closed)
+    for (const observer of [...this.observers]) observer(closed)
+    this.observers.clear()
+    if (this.isPaused) {
+      this.isPaused = false
+      this.link.reviewFlow()
+    }
+    this.link.changes.notify()
+  }
+}

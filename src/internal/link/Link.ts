@@ -1,0 +1,258 @@
+/**
+ * One socket's life: its frames, its channels and its end. It knows nothing of recovery.
+ * Whatever ends it, `end` runs once, and tells every channel.
+ */
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import * as Stream from "effect/Stream"
+import { ConnectionClosed } from "../../AmqpError.js"
+import { channelClosedHere, closedByApplication, connectionClosedByBroker } from "../shared/errors.js"
+import { type Background, waitAtMost } from "../shared/time.js"
+import { Signal } from "../shared/waiting.js"
+import { ChannelNumbers } from "../state/ChannelNumbers.js"
+import type { Table } from "../wire/fieldValue.js"
+import { encodeMethod, type Frame } from "../wire/methodCodec.js"
+import { MIN_FRAME_SIZE, ProtocolError } from "../wire/protocol.js"
+import { ChannelLife } from "./ChannelLife.js"
+import { Heartbeat } from "./Heartbeat.js"
+import { Lane } from "./Lane.js"
+import type { Endpoint, Pipe } from "./Pipe.js"
+import { networkLost, protocolBroken, type Reader } from "./Reader.js"
+import { type CallError, Discarded, Requests } from "./Requests.js"
+import { Writer } from "./Writer.js"
+
+export interface LinkSettings {
+  readonly endpoint: Endpoint
+  readonly requestTimeoutMillis: number
+  readonly closeTimeoutMillis: number
+}
+
+/** What the handshake settled. */
+export interface Agreement {
+  readonly frameMax: number
+  readonly channelMax: number
+  readonly heartbeatSeconds: number
+  readonly username: string
+  readonly serverProperties: Table
+}
+
+const UNAGREED: Agreement = {
+  frameMax: MIN_FRAME_SIZE,
+  channelMax: 0,
+  heartbeatSeconds: 0,
+  username: "",
+  serverProperties: {}
+}
+
+export class Link {
+  readonly writer: Writer
+  /** Notified when the link or one of its channels ends, and when it is blocked or unblocked. */
+  readonly changes: Signal = new Signal()
+  agreement: Agreement = UNAGREED
+  closed: ConnectionClosed | undefined = undefined
+  blockedByBroker: string | undefined = undefined
+  /** Why publishes are held back, by the broker or on any channel. */
+  blockedReason: string | undefined = undefined
+  onBlockedChange: () => void = () => {}
+  /** Takes the frames of channel 0 until the handshake is over. */
+  onHandshakeFrame: ((frame: Frame) => void) | undefined = undefined
+
+  private readonly control: Lane
+  private readonly heartbeat = new Heartbeat()
+  private readonly lives = new Map<number, ChannelLife>()
+  private readonly pausers = new Set<object>()
+  private numbers = new ChannelNumbers(0)
+  private requests: Requests | undefined = undefined
+  private isClosing = false
+  /** One wait for a closing handshake has run out, so the others need not. */
+  private isUnresponsive = false
+
+  constructor(
+    private readonly pipe: Pipe,
+    private readonly reader: Reader,
+    readonly settings: LinkSettings,
+    readonly background: Background
+  ) {
+    this.writer = new Writer(pipe, (error) => this.end(networkLost(error)))
+    this.control = new Lane(this.writer, 0, MIN_FRAME_SIZE)
+    reader.onRead = () => {
+      this.heartbeat.heard()
+      this.writer.noteRead()
+      this.isUnresponsive = false
+    }
+  }
+
+  get frameMax(): number {
+    return this.agreement.frameMax
+  }
+
+  /** Whether there is a known reason for the broker's answers to stay away. */
+  get isStalled(): boolean {
+    return this.blockedByBroker !== undefined || this.pausers.size > 0
+  }
+
+  /** The one loop that hands each frame to its channel. */
+  get dispatchLoop(): Effect.Effect<void> {
+    return this.reader.frames.pipe(
+      Stream.runForEachChunk((frames) =>
+        Effect.sync(() => {
+          for (const frame of frames) if (this.closed === undefined) this.dispatch(frame)
+        })
+      ),
+      Effect.catchAllDefect((defect) => Effect.fail(protocolBroken(defect))),
+      Effect.catchAll((closed) => Effect.sync(() => this.end(closed)))
+    )
+  }
+
+  get awaitEnd(): Effect.Effect<ConnectionClosed> {
+    return Effect.map(
+      this.changes.until(() => this.closed !== undefined),
+      () => this.closed!
+    )
+  }
+
+  send(frame: Uint8Array): void {
+    this.control.send(frame)
+  }
+
+  agree(agreement: Agreement): void {
+    if (this.closed !== undefined) return
+    const { channelMax, frameMax, heartbeatSeconds } = (this.agreement = agreement)
+    this.reader.parser.frameMax = frameMax
+    this.numbers = new ChannelNumbers(channelMax)
+    this.requests = new Requests({
+      channel: 0,
+      frameMax,
+      background: this.background,
+      timeoutMillis: this.settings.requestTimeoutMillis,
+      send: (frame) => this.send(frame),
+      onOverdue: () => false
+    })
+    this.heartbeat.start(
+      heartbeatSeconds,
+      this.writer,
+      () => this.pausers.size > 0,
+      (seconds) => {
+        const replyText = `the broker sent nothing, not even a heartbeat, for ${seconds} s`
+        this.end(new ConnectionClosed({ closedBy: "heartbeat", replyCode: 0, replyText }))
+      }
+    )
+  }
+
+  /** Opens a channel and prepares it. If that fails or is interrupted, the channel is closed again. */
+  openChannel<E>(prepare: (life: ChannelLife) => Effect.Effect<void, E>): Effect.Effect<ChannelLife, E | CallError> {
+    const isSettled = () =>
+      this.closed !== undefined ||
+      this.numbers.hasFree ||
+      [...this.lives.values()].every((life) => life.closed === undefined)
+    return Effect.uninterruptibleMask((restore) =>
+      Effect.flatMap(restore(this.changes.until(isSettled)), (): Effect.Effect<ChannelLife, E | CallError> => {
+        if (this.closed !== undefined) return Effect.fail(new Discarded(this.closed))
+        if (this.isClosing) return Effect.fail(closedByApplication())
+        const number = this.numbers.take()
+        if (number === undefined) {
+          if (!isSettled()) return restore(this.openChannel(prepare))
+          return Effect.fail(channelClosedHere("ChannelLimit", `All ${this.numbers.max} channels are in use`))
+        }
+        const life = new ChannelLife(this, number)
+        this.lives.set(number, life)
+        return restore(Effect.flatMap(life.call("channel.open", {}), () => prepare(life))).pipe(
+          Effect.onError(() => Effect.sync(() => life.close())),
+          Effect.as(life)
+        )
+      })
+    )
+  }
+
+  forget(life: ChannelLife): void {
+    this.lives.delete(life.number)
+    this.numbers.free(life.number)
+    this.changes.notify()
+  }
+
+  updateSecret(secret: Redacted.Redacted<string>, reason: string): Effect.Effect<void, CallError> {
+    const args = { newSecret: Buffer.from(Redacted.value(secret)), reason }
+    return this.requests!.call("connection.update-secret", args, () => {})
+  }
+
+  /** Stops reading while any owner asks for it. That holds up every channel, so it is a last resort. */
+  setPaused(owner: object, isPaused: boolean): void {
+    const wasPaused = this.pausers.size > 0
+    if (isPaused) this.pausers.add(owner)
+    else this.pausers.delete(owner)
+    if (this.closed !== undefined || wasPaused === this.pausers.size > 0) return
+    if (wasPaused) this.pipe.resume()
+    else this.pipe.pause()
+  }
+
+  reviewFlow(): void {
+    const isPaused = [...this.lives.values()].some((life) => life.isPaused)
+    const reason = this.blockedByBroker ?? (isPaused ? "channel.flow" : undefined)
+    if (reason === this.blockedReason || this.closed !== undefined) return
+    this.blockedReason = reason
+    this.onBlockedChange()
+    this.changes.notify()
+  }
+
+  /** Waits for the broker's part in a closing handshake, unless it is known not to come. */
+  awaitClosingStep(isDone: () => boolean): Effect.Effect<void> {
+    const isOver = () =>
+      isDone() || this.closed !== undefined || this.isUnresponsive || this.blockedByBroker !== undefined
+    return Effect.suspend(() =>
+      isOver()
+        ? Effect.void
+        : Effect.map(waitAtMost(this.changes.until(isOver), this.settings.closeTimeoutMillis), (isInTime) => {
+            if (isInTime) return
+            this.isUnresponsive = true
+            this.changes.notify()
+          })
+    )
+  }
+
+  /** Closes the channels, then the connection. */
+  get close(): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
+      if (this.closed !== undefined) return
+      this.isClosing = true
+      for (const life of [...this.lives.values()]) life.close()
+      yield* this.awaitClosingStep(() => this.lives.size === 0)
+      this.send(encodeMethod(0, "connection.close", { replyCode: 200 }))
+      yield* this.awaitClosingStep(() => false)
+      this.end(closedByApplication())
+    })
+  }
+
+  end(closed: ConnectionClosed): void {
+    if (this.closed !== undefined) return
+    this.closed = this.isClosing ? closedByApplication() : closed
+    this.heartbeat.stop()
+    this.writer.stop(lastWords(closed))
+    this.requests?.fail(this.closed)
+    for (const life of [...this.lives.values()]) life.linkEnded(this.closed)
+    this.lives.clear()
+    this.changes.notify()
+  }
+
+  private dispatch(frame: Frame): void {
+    if (frame.channel !== 0) {
+      const life = this.lives.get(frame.channel)
+      if (life === undefined) throw new ProtocolError(`${frame.name} came on channel ${frame.channel}, which is closed`)
+      return life.receive(frame)
+    }
+    if (frame.name === "connection.close") return this.end(connectionClosedByBroker(frame.args))
+    if (this.onHandshakeFrame !== undefined) return this.onHandshakeFrame(frame)
+    if (frame.name === "connection.close-ok" && this.isClosing) return this.end(closedByApplication())
+    if (frame.name !== "connection.blocked" && frame.name !== "connection.unblocked") {
+      return this.requests!.receive(frame)
+    }
+    this.blockedByBroker = frame.name === "connection.blocked" ? frame.args.reason : undefined
+    for (const life of this.lives.values()) life.wake()
+    this.reviewFlow()
+  }
+}
+
+const lastWords = ({ closedBy, replyCode }: ConnectionClosed): Uint8Array | undefined => {
+  if (closedBy === "broker") return encodeMethod(0, "connection.close-ok", {})
+  if (closedBy === "protocol") return encodeMethod(0, "connection.close", { replyCode, replyText: "FRAME_ERROR" })
+  return undefined
+}

@@ -1,0 +1,164 @@
+/** Turns a publishing call into a submission: it encodes, traces, and ties the caller's interruption to a withdrawal. */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Tracer from "effect/Tracer"
+import { type BatchFailed, InvalidInput, type PublishError } from "../../AmqpError.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import { errorType } from "../shared/errors.js"
+import { contextHeader, describeSpan, type Tracing } from "../shared/tracing.js"
+import { asInvalidInput, checkMillis, refuse } from "../shared/validate.js"
+import { awaitCallback, type Resume } from "../shared/waiting.js"
+import type { Table } from "../wire/fieldValue.js"
+import { type Envelope, type Message, withDefaults, withHeaders } from "./message.js"
+import type { CallOptions } from "./options.js"
+import type { Outbox } from "./Outbox.js"
+import { type Limits, Outgoing } from "./Outgoing.js"
+import { type Milestone, Submission } from "./Submission.js"
+
+export interface CallSettings {
+  readonly timeoutMillis: number
+  readonly defaults: Envelope | undefined
+  readonly tracing: Tracing
+}
+
+export type CallError = PublishError | BatchFailed
+
+/** One run of a publishing effect. */
+export class Call {
+  submission: Submission | undefined = undefined
+  firstIndex = 0
+  pinnedTo: ChannelLife | undefined = undefined
+  /** Runs when every message has its outcome. It does not run for a call that is invalid. */
+  onSettled: ((submission: Submission) => void) | undefined = undefined
+
+  private span: Tracer.Span | undefined = undefined
+  private isStarted = false
+
+  constructor(
+    private readonly outbox: Outbox,
+    private readonly settings: CallSettings,
+    private messages: Iterable<Message>,
+    private readonly isBatch: boolean,
+    private readonly milestone: Milestone,
+    private readonly options: CallOptions | undefined
+  ) {}
+
+  run(parent: Tracer.AnySpan | undefined): Effect.Effect<void, CallError> {
+    const { tracing } = this.settings
+    const isTraced = tracing === "always" || (tracing === "auto" && parent !== undefined)
+    if (isTraced) return this.runTraced()
+    return awaitCallback<void, CallError>(
+      (resume) => this.start(resume),
+      () => this.cancel()
+    )
+  }
+
+  private runTraced(): Effect.Effect<void, CallError> {
+    const { defaults } = this.settings
+    const named = Effect.suspend(() => {
+      // An iterable can be read only once, and a span is named for its messages.
+      const messages = (this.messages = [...this.messages])
+      if (messages.length === 0) return Effect.succeed(undefined)
+      const traced = messages.map((message) => ({
+        exchange: message?.exchange ?? defaults?.exchange ?? "",
+        routingKey: message?.routingKey ?? defaults?.routingKey ?? "",
+        messageId: message?.messageId,
+        correlationId: message?.correlationId
+      }))
+      const { attributes, name } = describeSpan("publish", traced, this.outbox.session.latest.settings.endpoint)
+      return Effect.makeSpan(name, { kind: "producer", attributes, captureStackTrace: false })
+    })
+    const started = Effect.flatMap(named, (span) => {
+      this.span = span
+      return Effect.async<void, CallError>((resume) => this.start(resume))
+    })
+    return Effect.onInterrupt(started, () => Effect.sync(() => this.cancel()))
+  }
+
+  private start(resume: Resume<void, CallError>): void {
+    this.isStarted = true
+    let submission: Submission
+    try {
+      submission = this.submission = this.encode()
+    } catch (error) {
+      const invalid = asInvalidInput(error)
+      this.endSpan(invalid)
+      return resume(Effect.fail(invalid))
+    }
+    const { onSettled, span } = this
+    submission.caller = resume
+    submission.firstIndex = this.firstIndex
+    submission.pinnedTo = this.pinnedTo
+    if (span !== undefined) submission.onSettled(() => this.endSpan(submission.error))
+    if (onSettled !== undefined) submission.onSettled(() => onSettled(submission))
+    this.outbox.submit(submission)
+  }
+
+  /** The caller has left, perhaps before the call began. */
+  cancel(): void {
+    if (this.submission !== undefined) this.outbox.withdraw(this.submission)
+    else if (!this.isStarted) for (const message of this.messages) this.release(message)
+    this.isStarted = true
+  }
+
+  /** All or nothing: if one message is invalid, every one is released, and the error is thrown. */
+  private encode(): Submission {
+    const { isBatch, outbox } = this
+    const { latest, settings } = outbox.session
+    const limits: Limits = { frameMax: latest.frameMax, maxMessageSize: settings.maxMessageSize }
+    const context = this.span && contextHeader(this.span)
+    let failure: { readonly error: unknown } | undefined
+    let timeoutMillis = this.settings.timeoutMillis
+    try {
+      if (this.options?.timeout !== undefined) timeoutMillis = checkMillis("timeout", this.options.timeout, 1)
+    } catch (error) {
+      failure = { error }
+    }
+    const submission = new Submission(outbox, this.milestone, isBatch, timeoutMillis)
+    const encoded = submission.messages
+    let room = outbox.options.maxInFlightBytes
+    try {
+      for (const message of this.messages) {
+        try {
+          if (failure !== undefined) throw failure.error
+          const outgoing = new Outgoing(submission, encoded.length, this.complete(message, context), limits, room > 0)
+          encoded.push(outgoing)
+          room -= outgoing.size
+        } catch (error) {
+          this.release(message)
+          failure ??= { error: isBatch ? atIndex(error, this.firstIndex + encoded.length) : error }
+        }
+      }
+    } catch (error) {
+      failure ??= { error }
+    }
+    if (failure === undefined) return submission
+    for (const outgoing of encoded) outgoing.letGo()
+    throw failure.error
+  }
+
+  private complete(message: Message, context: Table | undefined): Message {
+    if (typeof message !== "object" || message === null) refuse("message", "must be an object")
+    const { defaults } = this.settings
+    const completed = defaults === undefined ? message : withDefaults(defaults, message)
+    return context === undefined ? completed : withHeaders(completed, context)
+  }
+
+  private release(message: Message | undefined): void {
+    if (typeof message?.release === "function") this.outbox.runRelease(message.release)
+  }
+
+  private endSpan(error: CallError | undefined): void {
+    if (error !== undefined) this.span?.attribute("error.type", errorType(error))
+    this.span?.end(this.outbox.session.background.clock.unsafeCurrentTimeNanos(), error ? Exit.fail(error) : Exit.void)
+  }
+}
+
+const atIndex = (error: unknown, index: number): unknown => {
+  try {
+    const { field, problem } = asInvalidInput(error)
+    return new InvalidInput({ field: `messages[${index}].${field}`, problem })
+  } catch {
+    return error
+  }
+}

@@ -1,0 +1,100 @@
+/** One publishing call: its messages, its deadline, and whoever is waiting for it. */
+import * as Effect from "effect/Effect"
+import { BatchFailed, type PublishError } from "../../AmqpError.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import { awaitCallback, type Resume } from "../shared/waiting.js"
+import type { Linked } from "../state/Chain.js"
+import type { Outgoing } from "./Outgoing.js"
+
+export type Failure = BatchFailed["failures"][number]
+
+/** What the caller waits for. A failure before that reaches the caller too. */
+export type Milestone = "admitted" | "written" | "settled"
+
+export interface SubmissionOwner {
+  written(message: Outgoing, isWritten: boolean): void
+  runRelease(release: () => void): void
+}
+
+export const batchFailed = (failures: ReadonlyArray<Failure>, omitted?: number): BatchFailed =>
+  new BatchFailed({ failures: [...failures].sort((a, b) => a.index - b.index), ...(omitted && { omitted }) })
+
+export class Submission implements Linked<Submission> {
+  previous: Submission | undefined = undefined
+  next: Submission | undefined = undefined
+
+  messages: Array<Outgoing> = []
+  /** How many of the messages have been given a slot. */
+  admitted = 0
+  unsettled = 0
+  failures: Array<Failure> | undefined = undefined
+  /** Its place among the publisher's calls. */
+  sequence = 0
+  /** What the index of a failure counts from. */
+  firstIndex = 0
+  startedAt = 0
+  deadline = Infinity
+  /** In a transaction: the only life on which it may be sent. */
+  pinnedTo: ChannelLife | undefined = undefined
+  /** Whether somebody has been told its outcome, or has given up on it. */
+  isRead = false
+  isWithdrawn = false
+  /** The caller, until it has been answered. */
+  caller: Resume<void, PublishError | BatchFailed> | undefined = undefined
+
+  private listeners: Array<() => void> | undefined = undefined
+
+  constructor(
+    readonly owner: SubmissionOwner,
+    readonly milestone: Milestone,
+    readonly isBatch: boolean,
+    readonly timeoutMillis: number
+  ) {}
+
+  get error(): PublishError | BatchFailed | undefined {
+    if (this.failures === undefined) return undefined
+    return this.isBatch ? batchFailed(this.failures) : this.failures[0]!.error
+  }
+
+  /** Waits for the outcome, and counts as having read it. */
+  get receipt(): Effect.Effect<void, PublishError | BatchFailed> {
+    return Effect.suspend(() => {
+      if (this.unsettled === 0) return this.read()
+      let listener: (() => void) | undefined
+      return awaitCallback<void, PublishError | BatchFailed>(
+        (resume) => {
+          listener = () => resume(this.read())
+          if (this.unsettled === 0) listener()
+          else this.onSettled(listener)
+        },
+        () => (this.listeners = this.listeners?.filter((each) => each !== listener))
+      )
+    })
+  }
+
+  onSettled(listener: () => void): void {
+    ;(this.listeners ??= []).push(listener)
+  }
+
+  reach(milestone: Milestone): void {
+    if (milestone !== this.milestone) return
+    this.caller?.(Effect.void)
+    this.caller = undefined
+  }
+
+  finish(): void {
+    const { caller, listeners } = this
+    this.caller = this.listeners = undefined
+    // A receipt may be kept for long, and must not keep the slab.
+    this.messages = NO_MESSAGES
+    caller?.(this.read())
+    if (listeners !== undefined) for (const listener of listeners) listener()
+  }
+
+  private read(): Effect.Effect<void, PublishError | BatchFailed> {
+    this.isRead = true
+    return this.failures === undefined ? Effect.void : Effect.fail(this.error!)
+  }
+}
+
+const NO_MESSAGES: Array<Outgoing> = []

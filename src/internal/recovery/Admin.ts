@@ -1,0 +1,154 @@
+/**
+ * Changes to the topology, on one channel. Each is recorded as the broker's answer arrives, so the record holds what
+ * the broker accepted, in its order, even if the caller has left.
+ */
+import * as Effect from "effect/Effect"
+import { InvalidInput, type RequestError } from "../../AmqpError.js"
+import {
+  type Binding,
+  type ExchangeDeclaration,
+  type QueueDeclaration,
+  type QueueRef,
+  queueType
+} from "../state/TopologyRecord.js"
+import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
+import { ManagedChannel } from "./ManagedChannel.js"
+import { perSession } from "./service.js"
+import type { Session } from "./Session.js"
+
+/** How full and how busy a queue is. */
+export interface QueueStatus {
+  /** The messages that are ready. Those that were delivered and are not yet settled do not count. */
+  readonly messageCount: number
+  readonly consumerCount: number
+}
+
+/** Conditions for deleting a queue. If one does not hold, the call fails with `ChannelClosed`. */
+export interface DeleteQueueOptions {
+  /** Only if it has no consumer. Not for a quorum queue. */
+  readonly ifUnused?: boolean | undefined
+  /** Only if it has no message. Not for a quorum queue. */
+  readonly ifEmpty?: boolean | undefined
+}
+
+/** A condition for deleting an exchange. If it does not hold, the call fails with `ChannelClosed`. */
+export interface DeleteExchangeOptions {
+  /** Only if nothing is bound to it. */
+  readonly ifUnused?: boolean | undefined
+}
+
+/** For what the broker would answer by closing the whole connection. */
+export const unsupported = (field: string, type: string): Effect.Effect<never, InvalidInput> =>
+  Effect.fail(new InvalidInput({ field, problem: `is not supported by a ${type} queue` }))
+
+export class Admin {
+  readonly session: Session
+
+  constructor(private readonly channel: ManagedChannel) {
+    this.session = channel.session
+  }
+
+  declareExchange(declaration: ExchangeDeclaration): Effect.Effect<void, RequestError> {
+    return this.channel.call("exchange.declare", "repeatable", (life) =>
+      declareExchange(life, declaration, () => this.session.record.declareExchange(declaration))
+    )
+  }
+
+  checkExchange(exchange: string): Effect.Effect<void, RequestError> {
+    return this.channel.call("exchange.declare", "repeatable", (life) =>
+      life.call("exchange.declare", { exchange, passive: true })
+    )
+  }
+
+  deleteExchange(exchange: string, { ifUnused }: DeleteExchangeOptions): Effect.Effect<void, RequestError> {
+    return this.channel.call("exchange.delete", "repeatable", (life) =>
+      life.call("exchange.delete", { exchange, ifUnused }, () => this.session.record.deleteExchange(exchange))
+    )
+  }
+
+  /** A server-named queue whose name never reaches the caller is deleted again. */
+  declareQueue(declaration: QueueDeclaration): Effect.Effect<QueueStatus & { readonly queue: QueueRef }, RequestError> {
+    return Effect.suspend(() => {
+      let declared: QueueRef | undefined
+      let isAbandoned = false
+      const tidy = (): void => {
+        if (isAbandoned && declared && declaration.name === "")
+          this.session.background.fork(this.discardQueue(declared))
+      }
+      return this.channel
+        .call("queue.declare", "repeatable", (life) =>
+          declareQueue(life, declaration, ({ consumerCount, messageCount, queue: name }) => {
+            const queue = (declared = this.session.record.declareQueue(name, declaration))
+            tidy()
+            return { queue, messageCount, consumerCount }
+          })
+        )
+        .pipe(
+          Effect.onError(() =>
+            Effect.sync(() => {
+              isAbandoned = true
+              tidy()
+            })
+          )
+        )
+    })
+  }
+
+  checkQueue(queue: QueueRef): Effect.Effect<QueueStatus, RequestError> {
+    return this.channel.call("queue.declare", "repeatable", (life) =>
+      life.call("queue.declare", { queue: queue.name, passive: true }, ({ args }) => ({
+        messageCount: args.messageCount,
+        consumerCount: args.consumerCount
+      }))
+    )
+  }
+
+  purgeQueue(queue: QueueRef): Effect.Effect<number, RequestError> {
+    if (queueType(queue) === "stream") return unsupported("purge", "stream")
+    return this.channel.call("queue.purge", "once", (life) =>
+      life.call("queue.purge", { queue: queue.name }, ({ args }) => args.messageCount)
+    )
+  }
+
+  deleteQueue(queue: QueueRef, { ifEmpty, ifUnused }: DeleteQueueOptions): Effect.Effect<number, RequestError> {
+    if (queueType(queue) === "quorum" && (ifEmpty || ifUnused)) {
+      return unsupported(ifEmpty ? "ifEmpty" : "ifUnused", "quorum")
+    }
+    const { queueLock, record } = this.session
+    return this.channel.call("queue.delete", "once", (life) =>
+      queueLock.withPermits(1)(
+        life.call("queue.delete", { queue: queue.name, ifEmpty, ifUnused }, ({ args }) => {
+          record.deleteQueue(queue.name)
+          return args.messageCount
+        })
+      )
+    )
+  }
+
+  /** For a finalizer: it never fails, and waits no longer than a close. During an outage forgetting it is enough. */
+  discardQueue(queue: QueueRef): Effect.Effect<void> {
+    const { session } = this
+    return Effect.suspend(() => {
+      const { link } = session
+      session.record.deleteQueue(queue.name)
+      if (link === undefined || session.isClosing) return Effect.void
+      const deletion = session.background.fork(Effect.ignore(this.deleteQueue(queue, {})))
+      deletion.addObserver(() => link.changes.notify())
+      return Effect.ensuring(
+        link.awaitClosingStep(() => deletion.unsafePoll() !== null),
+        Effect.sync(() => link.closed && deletion.unsafeInterruptAsFork(deletion.id()))
+      )
+    })
+  }
+
+  /** `binding` is read for each attempt, as its queue may have been renamed meanwhile. */
+  changeBinding(change: "bind" | "unbind", binding: () => Binding): Effect.Effect<void, RequestError> {
+    return this.channel.call(`${binding().destinationKind}.${change}`, "repeatable", (life) => {
+      const current = binding()
+      return changeBinding(life, change, current, () => this.session.record[change](current))
+    })
+  }
+}
+
+/** The channel that `Topology` and the library's own declarations share. */
+export const sharedAdmin: (session: Session) => Admin = perSession((session) => new Admin(new ManagedChannel(session)))

@@ -1,0 +1,93 @@
+/** One attempt to connect, which tries each host once, and the credentials that go with it. */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Random from "effect/Random"
+import * as Redacted from "effect/Redacted"
+import * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import type { ConnectError } from "../../AmqpError.js"
+import { openLink } from "../link/handshake.js"
+import type { Link } from "../link/Link.js"
+import type { Login } from "../shared/provider.js"
+import type { Session } from "./Session.js"
+import type { Candidate } from "./settings.js"
+
+export interface Opened {
+  readonly link: Link
+  /** Frees the socket and the fibers that serve it. */
+  readonly release: Effect.Effect<void>
+}
+
+/** A host that is merely away says less than one that turned the client down. */
+const isAbsence = (error: ConnectError): boolean =>
+  error._tag === "ConnectionFailed" && ["Refused", "Unreachable", "Timeout"].includes(error.reason)
+
+export class Connector {
+  /** The provider's latest secret. */
+  private provided: Redacted.Redacted<string> | undefined = undefined
+
+  constructor(private readonly session: Session) {}
+
+  get connect(): Effect.Effect<Opened, ConnectError, Scope.Scope> {
+    const { settings } = this.session
+    return Effect.gen(this, function* () {
+      const listed = yield* settings.candidates
+      let worst: ConnectError | undefined
+      for (const candidate of settings.shuffle ? yield* Random.shuffle(listed) : listed) {
+        const result = yield* Effect.either(this.connectTo(candidate))
+        if (result._tag === "Right") return result.right
+        if (worst === undefined || isAbsence(worst)) worst = result.left
+        if (result.left._tag === "CredentialsFailed") break
+      }
+      return yield* Effect.fail(worst!)
+    })
+  }
+
+  /** Each host gets a scope of its own: a refreshed `Resource` would keep its finalizers until the very end. */
+  private connectTo(candidate: Candidate): Effect.Effect<Opened, ConnectError, Scope.Scope> {
+    return Effect.gen(this, function* () {
+      const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+      const release = Scope.close(scope, Exit.void)
+      const link = yield* this.logIn(candidate).pipe(
+        Scope.extend(scope),
+        Effect.onError(() => release)
+      )
+      return { link, release }
+    })
+  }
+
+  private logIn(candidate: Candidate): Effect.Effect<Link, ConnectError, Scope.Scope> {
+    const { session } = this
+    const { credentials } = session.settings
+    const open = (username: string, secret: Redacted.Redacted<string>) =>
+      openLink(candidate, username, session.manualSecret ?? secret, session.background)
+    if (credentials === undefined) return open(candidate.username, candidate.password)
+    return Effect.gen(this, function* () {
+      const login = yield* credentials.current
+      this.isNew(login)
+      const link = yield* open(login.username ?? candidate.username, login.secret).pipe(
+        Effect.tapErrorTag("AuthenticationFailed", () => credentials.invalidate(login))
+      )
+      yield* Effect.forkScoped(Stream.runForEach(credentials.renewals, (renewed) => this.renew(link, renewed)))
+      return link
+    })
+  }
+
+  private isNew({ secret }: Login): boolean {
+    if (this.provided !== undefined && Redacted.value(this.provided) === Redacted.value(secret)) return false
+    this.provided = secret
+    this.session.manualSecret = undefined
+    return true
+  }
+
+  private renew(link: Link, login: Login): Effect.Effect<void> {
+    if (!this.isNew(login)) return Effect.void
+    return Effect.catchAll(link.updateSecret(login.secret, "The secret was renewed"), (error) =>
+      // A lost link is reported anyway, and the next one logs in with the new secret.
+      error._tag === "Discarded" || error._tag === "ConnectionClosed"
+        ? Effect.void
+        : Effect.logWarning(`Could not hand the renewed secret to the broker. ${error.message}`)
+    )
+  }
+}

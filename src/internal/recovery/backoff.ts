@@ -1,0 +1,31 @@
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Random from "effect/Random"
+import * as Schedule from "effect/Schedule"
+
+/** The shape of an exponential backoff. */
+export interface BackoffOptions {
+  /** The first delay. Default 100 milliseconds. */
+  readonly initial?: Duration.DurationInput | undefined
+  /** What each delay is multiplied by. Default 2. */
+  readonly factor?: number | undefined
+  /** The longest delay. Default 30 seconds. */
+  readonly max?: Duration.DurationInput | undefined
+  /** How many attempts to make before giving up. By default there is no end. */
+  readonly attempts?: number | undefined
+}
+
+/** Jitter only shortens a delay, so `max` holds. */
+const LEAST_SHARE = 0.75
+
+export const backoff = (options: BackoffOptions = {}): Schedule.Schedule<number> => {
+  const { attempts = Infinity, factor = 2 } = options
+  const initial = Duration.toMillis(options.initial ?? 100)
+  const max = Duration.toMillis(options.max ?? 30_000)
+  return Schedule.forever.pipe(
+    Schedule.whileOutput((made) => made < attempts),
+    Schedule.addDelayEffect((made) =>
+      Effect.map(Random.nextRange(LEAST_SHARE, 1), (share) => Math.min(initial * factor ** made, max) * share)
+    )
+  )
+}

@@ -1,0 +1,201 @@
+/** Calls over direct reply-to. A reply comes to the life of the channel that sent its request, or not at all. */
+import { randomUUID } from "node:crypto"
+import * as Deferred from "effect/Deferred"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import {
+  type DecodeFailed,
+  type PublishError,
+  type PublishNacked,
+  type RequestError,
+  RequestTimeout,
+  RpcFailed,
+  RpcUnserved
+} from "../../AmqpError.js"
+import { oversizeOf, type Received, ReceivedMessage } from "../consuming/delivery.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import type { CallError } from "../link/Requests.js"
+import { Call } from "../publishing/Call.js"
+import { decodeMessage, encodeMessage } from "../publishing/codec.js"
+import { DIRECT_REPLY_TO, MAX_TTL_MILLIS } from "../publishing/message.js"
+import { type PublisherOptions, type PublisherSettings, publisherSettings } from "../publishing/options.js"
+import type { Outbox } from "../publishing/Outbox.js"
+import { openPublishing } from "../publishing/publisher.js"
+import { type Named, queueRef } from "../recovery/queueRef.js"
+import type { Session } from "../recovery/Session.js"
+import { withOutcome } from "../shared/errors.js"
+import { checkMillis, validate } from "../shared/validate.js"
+import type { QueueRef } from "../state/TopologyRecord.js"
+import type { Frame } from "../wire/methodCodec.js"
+import { Presence } from "./Presence.js"
+import { type Contract, RPC_ERROR, type RpcMessage } from "./server.js"
+
+/** Options for one call. */
+export interface RpcCallOptions {
+  /** From the call to its reply. A request that no server has taken by then expires. Default 30 seconds. */
+  readonly timeout?: Duration.DurationInput | undefined
+}
+
+/** The options of an RPC client. */
+export interface ClientOptions
+  extends RpcCallOptions, Pick<PublisherOptions, "maxInFlight" | "maxInFlightBytes" | "tracing"> {
+  /**
+   * Whether a call fails with `RpcUnserved` once its queue has had no consumer for a second. With `false` the request
+   * waits in the queue until its timeout. Default `true`.
+   */
+  readonly requireConsumer?: boolean | undefined
+}
+
+/** Why a call can fail. After `RequestTimeout` or a close, the server may have handled the request all the same. */
+export type RpcError = RequestError | RpcUnserved | RpcFailed | PublishNacked | DecodeFailed
+
+/** Makes any number of calls at a time. A request is never sent twice. */
+export interface Client {
+  /** Sends a request to a queue, and waits for the reply. */
+  readonly call: (queue: Named, request: RpcMessage, options?: RpcCallOptions) => Effect.Effect<Received, RpcError>
+  /** Like `call`, with the request encoded and the reply decoded. */
+  readonly callAs: <Request, Response, RequestI, ResponseI, R>(
+    contract: Contract<Request, Response, RequestI, ResponseI, R>,
+    queue: Named,
+    request: NoInfer<Request>,
+    options?: RpcCallOptions
+  ) => Effect.Effect<Response, RpcError, R>
+}
+
+interface Pending {
+  readonly queue: string
+  readonly reply: Deferred.Deferred<Received, RpcError>
+  /** Until then its publish learns of a lost channel, and knows better whether it was sent. */
+  isConfirmed: boolean
+}
+
+/** Long enough for a server that is starting, or recovering from the same outage. */
+const GRACE_PAUSES_MILLIS = [20, 40, 80, 160, 300, 400]
+
+class Caller {
+  outbox!: Outbox
+  private readonly pending = new Map<string, Pending>()
+  private readonly presence: Presence
+
+  constructor(
+    private readonly session: Session,
+    private readonly settings: PublisherSettings,
+    private readonly options: ClientOptions
+  ) {
+    this.presence = new Presence(session)
+  }
+
+  listen(life: ChannelLife): Effect.Effect<void, CallError> {
+    return life.call("basic.consume", { queue: DIRECT_REPLY_TO, noAck: true }, ({ args }) => {
+      const receiver = { noAck: true, deliver: this.receive, cancelledByBroker: () => life.close() }
+      life.inbound.receivers.set(args.consumerTag, receiver)
+      life.onClosed((closed) => {
+        const failure = Exit.fail(withOutcome(closed, "MayHaveArrived") as RpcError)
+        for (const { isConfirmed, reply } of this.pending.values()) if (isConfirmed) Deferred.unsafeDone(reply, failure)
+      })
+    })
+  }
+
+  call(named: Named, request: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
+    return Effect.gen(this, function* () {
+      const queue = yield* validate(() => queueRef(this.session, named))
+      const timeoutMillis = yield* validate(() => timeoutOf(options?.timeout ?? this.options.timeout))
+      const deadline = this.session.background.now() + timeoutMillis
+      const unserved = () => new RpcUnserved({ queue: queue.name, reason: "NoConsumer" })
+      let isUnserved = false
+      const served = Effect.gen(this, function* () {
+        for (const pause of GRACE_PAUSES_MILLIS) {
+          isUnserved = !(yield* this.presence.mayBeServed(queue))
+          if (!isUnserved) return
+          yield* Effect.sleep(pause)
+        }
+        return yield* unserved()
+      })
+      const exchange = Effect.suspend(() => this.exchange(queue, request, deadline))
+      const whole = this.options.requireConsumer === false ? exchange : Effect.zipRight(served, exchange)
+      const operation = `the call to queue "${queue.name}"`
+      return yield* Effect.timeoutFail(Effect.interruptible(whole), {
+        duration: timeoutMillis,
+        onTimeout: () =>
+          isUnserved ? unserved() : new RequestTimeout({ operation, timeoutMillis, detail: this.session.holdUp })
+      })
+    })
+  }
+
+  private exchange(queue: QueueRef, request: RpcMessage, deadline: number): Effect.Effect<Received, RpcError> {
+    const correlationId = randomUUID()
+    const left = Math.max(1, Math.ceil(deadline - this.session.background.now()))
+    const message = {
+      ...request,
+      persistent: request.persistent ?? false,
+      expiration: request.expiration ?? (left <= MAX_TTL_MILLIS ? left : undefined),
+      exchange: "",
+      routingKey: queue.name,
+      mandatory: true,
+      replyTo: DIRECT_REPLY_TO,
+      correlationId
+    }
+    return Effect.withFiberRuntime<Received, RpcError>((fiber) => {
+      const pending: Pending = { queue: queue.name, reply: Deferred.unsafeMake(fiber.id()), isConfirmed: false }
+      const call = new Call(this.outbox, this.settings, [message], false, "admitted", undefined)
+      call.onSettled = (submission) => {
+        const error = submission.error as PublishError | undefined
+        submission.isRead = true
+        pending.isConfirmed = error === undefined
+        if (error !== undefined) Deferred.unsafeDone(pending.reply, Exit.fail(asRpcError(error, queue.name)))
+      }
+      const sent = Effect.mapError(call.run(fiber.currentSpan), (error) =>
+        asRpcError(error as PublishError, queue.name)
+      )
+      return Effect.acquireUseRelease(
+        Effect.sync(() => this.pending.set(correlationId, pending)),
+        () => Effect.zipRight(sent, Deferred.await(pending.reply)),
+        () =>
+          Effect.sync(() => {
+            this.pending.delete(correlationId)
+            if (!pending.isConfirmed) call.cancel()
+          })
+      )
+    })
+  }
+
+  /** A reply that comes after its call has ended is dropped. */
+  private readonly receive = (frame: Frame<"basic.deliver">): void => {
+    const pending = this.pending.get(frame.properties.correlationId ?? "")
+    if (pending === undefined) return
+    const { queue, reply } = pending
+    this.presence.seen(queue)
+    const detail = frame.properties.headers?.[RPC_ERROR]
+    const error = typeof detail === "string" ? new RpcFailed({ queue, detail }) : oversizeOf(frame)
+    Deferred.unsafeDone(reply, error === undefined ? Exit.succeed(new ReceivedMessage(frame)) : Exit.fail(error))
+  }
+}
+
+const timeoutOf = (timeout: Duration.DurationInput | undefined): number => checkMillis("timeout", timeout ?? 30_000, 1)
+
+/** The publish has no deadline of its own, so it never times out. */
+const asRpcError = (error: PublishError, queue: string): RpcError =>
+  error._tag === "PublishReturned" ? new RpcUnserved({ queue, reason: "NoQueue" }) : (error as RpcError)
+
+export const openClient = (
+  session: Session,
+  options: ClientOptions
+): Effect.Effect<Client, RequestError, Scope.Scope> =>
+  Effect.gen(function* () {
+    yield* validate(() => timeoutOf(options.timeout))
+    const settings = yield* validate(() =>
+      publisherSettings(session, { ...options, timeout: Infinity, republish: false })
+    )
+    const caller = new Caller(session, settings, options)
+    caller.outbox = (yield* openPublishing(session, settings, (life) => caller.listen(life))).outbox
+    return {
+      call: (queue, request, callOptions) => caller.call(queue, request, callOptions),
+      callAs: (contract, queue, body, callOptions) =>
+        encodeMessage(contract.request, { body }).pipe(
+          Effect.flatMap((request) => caller.call(queue, request, callOptions)),
+          Effect.flatMap((reply) => decodeMessage(contract.response, reply))
+        )
+    }
+  })

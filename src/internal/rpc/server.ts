@@ -1,0 +1,70 @@
+/** Turns a function from requests to replies into a consumer's handler. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import type { PublishError } from "../../AmqpError.js"
+import type { Delivery } from "../consuming/delivery.js"
+import { logFailure } from "../consuming/Failures.js"
+import type { Format } from "../publishing/codec.js"
+import type { Body } from "../publishing/message.js"
+import { sharedPublisher } from "../publishing/publisher.js"
+import { type Connection, currentSession } from "../recovery/service.js"
+import { summarize } from "../shared/errors.js"
+import type { Properties } from "../wire/properties.js"
+
+/** The header in which a server reports that its handler failed. */
+export const RPC_ERROR = "x-rpc-error"
+
+/** A request or a reply. The library sets `replyTo` and `correlationId`. */
+export interface RpcMessage extends Omit<Properties, "correlationId" | "replyTo"> {
+  readonly body: Body
+}
+
+/** The formats of a typed call: each a `Schema`, for JSON, or a codec. */
+export interface Contract<Request, Response, RequestI, ResponseI, R> {
+  readonly request: Format<Request, RequestI, R>
+  readonly response: Format<Response, ResponseI, R>
+}
+
+/** Answers a request, with a body alone or with properties too. */
+export type RpcHandler<E, R> = (request: Delivery) => Effect.Effect<Body | RpcMessage, E, R>
+
+const messageOf = (reply: Body | RpcMessage): RpcMessage =>
+  typeof reply === "object" && reply !== null && "body" in reply ? reply : { body: reply }
+
+/** A failed handler is answered and acked. Only a reply that cannot be sent has the request handled again. */
+export const replying =
+  <E, R>(handler: RpcHandler<E, R>) =>
+  (request: Delivery): Effect.Effect<void, PublishError, R | Connection> => {
+    const { correlationId, replyTo } = request
+    const send = (reply: RpcMessage) =>
+      replyTo === undefined || replyTo === ""
+        ? Effect.void
+        : Effect.flatMap(Effect.flatMap(currentSession, sharedPublisher), (publisher) =>
+            // A caller that has gone is no failure of the server.
+            publisher.publish({
+              persistent: false,
+              ...reply,
+              exchange: "",
+              routingKey: replyTo,
+              correlationId,
+              mandatory: false
+            })
+          )
+    const report = (cause: Cause.Cause<unknown>) =>
+      Effect.zipRight(
+        logFailure([request], "The caller is told.", cause),
+        Effect.catchTag(
+          send({ body: "", headers: { [RPC_ERROR]: summarize(cause) } }),
+          "InvalidInput",
+          () => Effect.void
+        )
+      )
+    return Effect.matchCauseEffect(
+      Effect.suspend(() => handler(request)),
+      {
+        onFailure: report,
+        onSuccess: (reply) =>
+          Effect.catchTag(send(messageOf(reply)), "InvalidInput", (error) => report(Cause.fail(error)))
+      }
+    )
+  }

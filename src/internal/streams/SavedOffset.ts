@@ -1,0 +1,47 @@
+/** One stream's offset in a `KeyValueStore`. The key and the value are a stored format, and never change. */
+import type { KeyValueStore } from "@effect/platform/KeyValueStore"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { OffsetStoreFailed } from "../../AmqpError.js"
+
+export class SavedOffset {
+  private readonly key: string
+  private saved: number | undefined = undefined
+  /** An older value must not overtake a newer one. */
+  private readonly lock = Effect.unsafeMakeSemaphore(1)
+
+  constructor(
+    private readonly store: KeyValueStore,
+    reader: string,
+    stream: string
+  ) {
+    this.key = `rabbitmq-offset:${encodeURIComponent(reader)}:${encodeURIComponent(stream)}`
+  }
+
+  /** The highest offset up to which everything was handled. It is -1 while offset 0 is unfinished. */
+  get load(): Effect.Effect<number | undefined, OffsetStoreFailed> {
+    const { key } = this
+    return this.store.get(key).pipe(
+      Effect.mapError((cause) => new OffsetStoreFailed({ key, detail: cause.message, cause })),
+      Effect.flatMap((stored) => {
+        if (Option.isNone(stored)) return Effect.succeed(undefined)
+        const text = stored.value.trim()
+        // Starting anywhere else would skip or repeat messages without a word.
+        if (!/^(-1|\d{1,15})$/.test(text)) return new OffsetStoreFailed({ key, detail: "the value is not an offset" })
+        return Effect.succeed((this.saved = Number(text)))
+      })
+    )
+  }
+
+  /** A failure is logged, and the next call tries again: an offset that lags only repeats messages. */
+  save(current: () => number | undefined): Effect.Effect<void> {
+    const write = Effect.suspend(() => {
+      const offset = current()
+      if (offset === undefined || offset === this.saved) return Effect.void
+      return Effect.map(this.store.set(this.key, String(offset)), () => void (this.saved = offset))
+    })
+    return Effect.catchAllCause(this.lock.withPermits(1)(write), (cause) =>
+      Effect.logError(`Could not save the stream offset under "${this.key}"`, cause)
+    )
+  }
+}

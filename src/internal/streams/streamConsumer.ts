@@ -1,0 +1,45 @@
+/** One reader for a stream, or one for each partition of a super stream. They start, fail and stop together. */
+import * as Effect from "effect/Effect"
+import type * as Runtime from "effect/Runtime"
+import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "../../AmqpError.js"
+import type { Startable } from "../consuming/lifecycle.js"
+import { type Named, queueRef } from "../recovery/queueRef.js"
+import { type Connection, currentSession } from "../recovery/service.js"
+import { validate } from "../shared/validate.js"
+import type { StreamConsumerOptions, StreamDelivery } from "./options.js"
+import { StreamReader } from "./StreamReader.js"
+import type { SuperStream } from "./superStream.js"
+
+export interface StreamConsumer<E> extends Startable<
+  RequestError | OffsetStoreFailed,
+  ConsumeError | DecodeFailed | E
+> {
+  readonly offsets: Effect.Effect<Readonly<Record<string, number>>>
+}
+
+export const makeStreamConsumer = <E, R>(
+  stream: Named | SuperStream,
+  handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
+  options: StreamConsumerOptions
+): Effect.Effect<StreamConsumer<E>, InvalidInput, R | Connection> =>
+  Effect.gen(function* () {
+    const session = yield* currentSession
+    // The runtime supplies `R` to every handler.
+    const runtime = (yield* Effect.runtime<R>()) as Runtime.Runtime<never>
+    const handle = handler as (delivery: StreamDelivery) => Effect.Effect<unknown, E>
+    const streams = typeof stream === "object" && "partitions" in stream ? stream.partitions : [stream]
+    const readers = yield* validate(() =>
+      streams.map((each) => new StreamReader(session, runtime, queueRef(session, each), handle, options))
+    )
+    const together = { concurrency: "unbounded", discard: true } as const
+    return {
+      start: Effect.forEach(readers, (reader) => reader.start, { discard: true }),
+      keep: Effect.forEach(readers, (reader) => reader.keep, together),
+      stop: (exit) => Effect.forEach(readers, (reader) => reader.stop(exit), together),
+      offsets: Effect.sync(() =>
+        Object.fromEntries(
+          readers.flatMap(({ handledUpTo, queue }) => (handledUpTo === undefined ? [] : [[queue.name, handledUpTo]]))
+        )
+      )
+    }
+  })

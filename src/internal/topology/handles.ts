@@ -1,0 +1,105 @@
+/** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
+import * as Effect from "effect/Effect"
+import type { PublishError, RequestError } from "../../AmqpError.js"
+import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
+import type { Message } from "../publishing/message.js"
+import type { CallOptions } from "../publishing/options.js"
+import { sharedPublisher } from "../publishing/publisher.js"
+import {
+  type DeleteExchangeOptions,
+  type DeleteQueueOptions,
+  type QueueStatus,
+  sharedAdmin
+} from "../recovery/Admin.js"
+import { ManagedChannel } from "../recovery/ManagedChannel.js"
+import type { Named } from "../recovery/queueRef.js"
+import { perSession } from "../recovery/service.js"
+import type { Session } from "../recovery/Session.js"
+import { type QueueRef, queueType } from "../state/TopologyRecord.js"
+import type { BindingOptions } from "./exchangeOptions.js"
+import { type Operations, operationsOf } from "./Operations.js"
+
+/** A queue on the broker. */
+export interface Queue {
+  /** For a server-named queue, it follows a recovery. */
+  readonly name: string
+  /** Asks the broker how full and how busy it is. */
+  readonly status: Effect.Effect<QueueStatus, RequestError>
+  /** Routes what matches from the exchange to this queue. */
+  readonly bind: (exchange: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Removes what `bind` made. */
+  readonly unbind: (exchange: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Removes the messages that are ready, and gives their number. */
+  readonly purge: () => Effect.Effect<number, RequestError>
+  /** Deletes it, and gives the number of messages that it held. */
+  readonly delete: (options?: DeleteQueueOptions) => Effect.Effect<number, RequestError>
+  /** Fetches one message, if there is one, to be settled by hand. To take many, use a `Consumer`. */
+  readonly get: (options?: GetOptions) => GetResult
+  /** Publishes straight to this queue with a confirm, through a publisher that the connection's handles share. */
+  readonly publish: (
+    message: Omit<Message, "exchange" | "routingKey">,
+    options?: CallOptions
+  ) => Effect.Effect<void, PublishError>
+}
+
+/** An exchange on the broker. */
+export interface Exchange {
+  readonly name: string
+  /** Routes what matches from `source` on to this exchange. */
+  readonly bind: (source: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Removes what `bind` made. */
+  readonly unbind: (source: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Deletes it, with its bindings. */
+  readonly delete: (options?: DeleteExchangeOptions) => Effect.Effect<void, RequestError>
+  /** Publishes to this exchange with a confirm, through a publisher that the connection's handles share. */
+  readonly publish: (message: Omit<Message, "exchange">, options?: CallOptions) => Effect.Effect<void, PublishError>
+}
+
+export const sharedOperations: (session: Session) => Operations = perSession((session) =>
+  operationsOf(sharedAdmin(session))
+)
+
+/** Apart from the declarations, whose refusal would take back the messages that were fetched. */
+const getChannel = perSession((session) => new ManagedChannel(session))
+
+const get = (session: Session, queue: QueueRef, options: GetOptions): GetResult =>
+  Effect.suspend(() => {
+    const channel = getChannel(session)
+    const fetch = getOne(channel, queue, options, (life) => life)
+    // So would a get from a queue that is missing.
+    const hasUnsettled = (channel.current?.inbound.ledger.size ?? 0) > 0 && queueType(queue) !== "stream"
+    return hasUnsettled ? Effect.zipRight(sharedAdmin(session).checkQueue(queue), fetch) : fetch
+  })
+
+export const queueHandle = (session: Session, queue: QueueRef): Queue => {
+  const operations = sharedOperations(session)
+  return {
+    get name() {
+      return queue.name
+    },
+    status: operations.checkQueue(queue),
+    bind: (exchange, options) => operations.bindQueue(queue, exchange, options),
+    unbind: (exchange, options) => operations.unbindQueue(queue, exchange, options),
+    purge: () => operations.purgeQueue(queue),
+    delete: (options) => operations.deleteQueue(queue, options),
+    get: (options = {}) => get(session, queue, options),
+    publish: (message, options) =>
+      Effect.flatMap(sharedPublisher(session), (publisher) =>
+        publisher.publish({ ...message, exchange: "", routingKey: queue.name }, options)
+      )
+  }
+}
+
+export const exchangeHandle = (session: Session, name: string): Exchange => {
+  const operations = sharedOperations(session)
+  return {
+    name,
+    bind: (source, options) => operations.bindExchange(name, source, options),
+    unbind: (source, options) => operations.unbindExchange(name, source, options),
+    delete: (options) => operations.deleteExchange(name, options),
+    publish: (message, options) =>
+      Effect.flatMap(sharedPublisher(session), (publisher) =>
+        publisher.publish({ ...message, exchange: name }, options)
+      )
+  }
+}
