@@ -55,12 +55,12 @@ export const openChannel = (
     let published = 0
 
     const publish: Channel["publish"] = (message, callOptions) =>
-      Effect.withFiberRuntime((fiber) => {
+      Effect.suspend(() => {
         const call = new Call(outbox, settings, [message], false, "written", callOptions)
         call.firstIndex = published++
         const send = Effect.flatMap(transactions.current, (life) => {
           call.pinnedTo = life
-          return call.run(fiber.currentSpan) as Effect.Effect<void, PublishError>
+          return call.effect as Effect.Effect<void, PublishError>
         })
         if (!transactions.isInUse) return send
         return transactions.run(send).pipe(

@@ -8,7 +8,7 @@ import { FRAME_BODY, FRAME_END, FRAME_OVERHEAD } from "../wire/protocol.js"
 import type { Batch, Lender } from "./Batch.js"
 import type { Outlet, Writer } from "./Writer.js"
 
-/** A message, encoded for no channel in particular. */
+/** A message, encoded for no channel in particular. `afterWrite` runs once: after its last frame, or the link's end. */
 export interface Content extends Lender {
   /** From `start` to `end`: the method frame, the header frame and, if it is small, the body frame. */
   readonly buffer: Buffer
@@ -19,8 +19,6 @@ export interface Content extends Lender {
   /** A body that is not in `buffer`. */
   readonly segments: ReadonlyArray<Uint8Array> | undefined
   readonly bodySize: number
-  /** Whether `afterWrite` is wanted. If so it runs once, after the last frame or when the link has ended. */
-  readonly isWatched: boolean
 }
 
 export interface ContentSource {
@@ -90,7 +88,7 @@ export class Lane implements Outlet {
   abort(): void {
     const content = this.unfinished?.content
     this.unfinished = undefined
-    if (content?.isWatched) this.writer.afterLastWrite({ afterWrite: () => content.afterWrite(false) })
+    if (content !== undefined) this.writer.afterLastWrite({ afterWrite: () => content.afterWrite(false) })
   }
 
   private begin(batch: Batch, content: Content): void {
@@ -100,7 +98,7 @@ export class Lane implements Outlet {
     if (bodyAt < end) setChannel(buffer, bodyAt, this.channel)
     batch.addRange(buffer, start, end)
     if (segments !== undefined) this.unfinished = { content, segments, index: 0, offset: 0, missing: content.bodySize }
-    else if (content.isWatched) batch.notify(content)
+    else batch.notify(content)
   }
 
   /** Returns whether the body is complete. */
@@ -111,7 +109,7 @@ export class Lane implements Outlet {
       this.writeBodyFrame(batch, body)
     }
     this.unfinished = undefined
-    if (body.content.isWatched) batch.notify(body.content)
+    batch.notify(body.content)
     return true
   }
 

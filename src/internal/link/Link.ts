@@ -2,6 +2,8 @@
  * One socket's life: its frames, its channels and its end. It knows nothing of recovery.
  * Whatever ends it, `end` runs once, and tells every channel.
  */
+import * as Channel from "effect/Channel"
+import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Stream from "effect/Stream"
@@ -94,11 +96,12 @@ export class Link {
   /** The one loop that hands each frame to its channel. */
   get dispatchLoop(): Effect.Effect<void> {
     return this.reader.frames.pipe(
-      Stream.runForEachChunk((frames) =>
-        Effect.sync(() => {
-          for (const frame of frames) if (this.closed === undefined) this.dispatch(frame)
-        })
-      ),
+      Stream.toChannel,
+      Channel.mapOut((frames) => {
+        for (const frame of Chunk.toReadonlyArray(frames)) if (this.closed === undefined) this.dispatch(frame)
+      }),
+      Channel.runDrain,
+      Effect.asVoid,
       Effect.catchAllDefect((defect) => Effect.fail(protocolBroken(defect))),
       Effect.catchAll((closed) => Effect.sync(() => this.end(closed)))
     )

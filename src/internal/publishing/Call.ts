@@ -1,13 +1,15 @@
 /** Turns a publishing call into a submission: it encodes, traces, and ties the caller's interruption to a withdrawal. */
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Option from "effect/Option"
 import type * as Tracer from "effect/Tracer"
 import { type BatchFailed, InvalidInput, type PublishError } from "../../AmqpError.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
 import { errorType } from "../shared/errors.js"
 import { contextHeader, describeSpan, type Tracing } from "../shared/tracing.js"
 import { asInvalidInput, checkMillis, refuse } from "../shared/validate.js"
-import { awaitCallback, type Resume } from "../shared/waiting.js"
 import type { Table } from "../wire/fieldValue.js"
 import { type Envelope, type Message, withDefaults, withHeaders } from "./message.js"
 import type { CallOptions } from "./options.js"
@@ -22,6 +24,8 @@ export interface CallSettings {
 }
 
 export type CallError = PublishError | BatchFailed
+
+type Restore = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<A, E>
 
 /** One run of a publishing effect. */
 export class Call {
@@ -43,39 +47,37 @@ export class Call {
     private readonly options: CallOptions | undefined
   ) {}
 
-  run(parent: Tracer.AnySpan | undefined): Effect.Effect<void, CallError> {
+  /** For a call that was made beforehand. */
+  get effect(): Effect.Effect<void, CallError> {
+    return Effect.uninterruptibleMask((restore) => this.run(restore))
+  }
+
+  /** Only within `Effect.uninterruptibleMask`, so that no interruption comes between the submission and its undoing. */
+  run(restore: Restore): Effect.Effect<void, CallError> {
     const { tracing } = this.settings
-    const isTraced = tracing === "always" || (tracing === "auto" && parent !== undefined)
-    if (isTraced) return this.runTraced()
-    return awaitCallback<void, CallError>(
-      (resume) => this.start(resume),
-      () => this.cancel()
-    )
+    const hasSpan = tracing === "auto" && Option.getOrUndefined(Fiber.getCurrentFiber())?.currentSpan !== undefined
+    return hasSpan || tracing === "always" ? this.runTraced(restore) : this.submit(restore)
   }
 
-  private runTraced(): Effect.Effect<void, CallError> {
+  private runTraced(restore: Restore): Effect.Effect<void, CallError> {
     const { defaults } = this.settings
-    const named = Effect.suspend(() => {
-      // An iterable can be read only once, and a span is named for its messages.
-      const messages = (this.messages = [...this.messages])
-      if (messages.length === 0) return Effect.succeed(undefined)
-      const traced = messages.map((message) => ({
-        exchange: message?.exchange ?? defaults?.exchange ?? "",
-        routingKey: message?.routingKey ?? defaults?.routingKey ?? "",
-        messageId: message?.messageId,
-        correlationId: message?.correlationId
-      }))
-      const { attributes, name } = describeSpan("publish", traced, this.outbox.session.latest.settings.endpoint)
-      return Effect.makeSpan(name, { kind: "producer", attributes, captureStackTrace: false })
-    })
-    const started = Effect.flatMap(named, (span) => {
+    // An iterable can be read only once, and a span is named for its messages.
+    const messages = (this.messages = [...this.messages])
+    if (messages.length === 0) return this.submit(restore)
+    const traced = messages.map((message) => ({
+      exchange: message?.exchange ?? defaults?.exchange ?? "",
+      routingKey: message?.routingKey ?? defaults?.routingKey ?? "",
+      messageId: message?.messageId,
+      correlationId: message?.correlationId
+    }))
+    const { attributes, name } = describeSpan("publish", traced, this.outbox.session.latest.settings.endpoint)
+    return Effect.flatMap(Effect.makeSpan(name, { kind: "producer", attributes, captureStackTrace: false }), (span) => {
       this.span = span
-      return Effect.async<void, CallError>((resume) => this.start(resume))
+      return this.submit(restore)
     })
-    return Effect.onInterrupt(started, () => Effect.sync(() => this.cancel()))
   }
 
-  private start(resume: Resume<void, CallError>): void {
+  private submit(restore: Restore): Effect.Effect<void, CallError> {
     this.isStarted = true
     let submission: Submission
     try {
@@ -83,15 +85,20 @@ export class Call {
     } catch (error) {
       const invalid = asInvalidInput(error)
       this.endSpan(invalid)
-      return resume(Effect.fail(invalid))
+      return Effect.fail(invalid)
     }
     const { onSettled, span } = this
-    submission.caller = resume
     submission.firstIndex = this.firstIndex
     submission.pinnedTo = this.pinnedTo
     if (span !== undefined) submission.onSettled(() => this.endSpan(submission.error))
     if (onSettled !== undefined) submission.onSettled(() => onSettled(submission))
     this.outbox.submit(submission)
+    if (submission.answer !== undefined) return submission.answer
+    // `Effect.onInterrupt` would take half as many steps again, on every message.
+    return Effect.catchAllCause(restore(submission.awaitAnswer), (cause) => {
+      if (Cause.isInterrupted(cause)) this.cancel()
+      return Effect.failCause(cause)
+    })
   }
 
   /** The caller has left, perhaps before the call began. */

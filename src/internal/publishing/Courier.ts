@@ -88,9 +88,8 @@ export class Courier implements Sender {
     // The link may be a newer one, with smaller frames, than when the message was checked.
     if (message.bodyAt - message.headerAt > frameMax) return this.refuseHeader(message, frameMax)
     this.ready.remove(message)
-    const { confirm } = this.options
-    message.markSent(!confirm || message.submission.milestone === "written")
-    if (confirm) this.ledger.add(message)
+    message.markSent()
+    if (this.options.confirm) this.ledger.add(message)
     return message
   }
 

@@ -5,6 +5,7 @@
  * - Each message is settled exactly once, and that frees its slot.
  * - One alarm serves all deadlines.
  */
+import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
@@ -15,7 +16,7 @@ import type { Session } from "../recovery/Session.js"
 import { channelClosedHere, type Closed, closedByApplication, withOutcome } from "../shared/errors.js"
 import * as metrics from "../shared/metrics.js"
 import { type Cancel, waitAtMost } from "../shared/time.js"
-import { Signal } from "../shared/waiting.js"
+import { type Resume, Signal } from "../shared/waiting.js"
 import { Chain } from "../state/Chain.js"
 import { BlockPool } from "./BlockPool.js"
 import { Courier, type CourierOptions, outcomeOf, type Outcomes } from "./Courier.js"
@@ -49,7 +50,9 @@ export class Outbox implements Outcomes, SubmissionOwner {
   private readonly pool = new BlockPool()
   private readonly unread: UnreadFailures
   private readonly progress = new Signal()
-  private readonly pump: Fiber.Fiber<never>
+  private readonly pump: Fiber.Fiber<void>
+  private wakePump: Resume<void> | undefined = undefined
+  private queued = 0
   private alarmAt = Infinity
   private cancelAlarm: Cancel | undefined = undefined
   private closed: Closed | undefined = undefined
@@ -66,12 +69,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
     this.session = channel.session
     this.courier = new Courier(channel, options, this)
     this.unread = new UnreadFailures(this.session.background)
-    const handOver = Effect.map(Queue.takeBetween(queue, 1, options.maxInFlight), (messages) => {
-      for (const message of messages) if (message.stage === "queued") this.courier.accept(message)
-      this.afterSettling()
-      this.courier.dispatch()
-    })
-    this.pump = this.session.background.fork(Effect.forever(handOver))
+    this.pump = this.session.background.fork(this.pumping)
     this.session.publisherStops.add(this.close)
   }
 
@@ -94,8 +92,8 @@ export class Outbox implements Outcomes, SubmissionOwner {
 
   /** The caller has left. What has not been sent never will be, and what has keeps its slot until it is answered. */
   withdraw(submission: Submission): void {
-    submission.caller = undefined
     submission.isRead = submission.isWithdrawn = true
+    if (submission.unsettled === 0) return
     const interrupted = channelClosedHere("ClosedByApplication", "The publish was interrupted")
     const unsent = submission.messages.filter((message) => message.stage !== "sent")
     submission.admitted = submission.messages.length
@@ -116,6 +114,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
     const now = (this.now ??= this.session.background.now())
     if (error === undefined) this.uncountedSuccesses++
     else {
+      if (stage === "sent") message.keepFrames()
       ;(submission.failures ??= []).push({ index: submission.firstIndex + message.index, error })
       metrics.record(metrics.publishes[countersByTag[error._tag] ?? "failed"], 1)
     }
@@ -132,7 +131,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
       metrics.record(metrics.publishes[this.options.confirm ? "confirmed" : "unconfirmed"], this.uncountedSuccesses)
       this.uncountedSuccesses = 0
     }
-    metrics.adjust(metrics.inFlight, this.count - this.countedInFlight)
+    if (this.count !== this.countedInFlight) metrics.adjust(metrics.inFlight, this.count - this.countedInFlight)
     this.countedInFlight = this.count
     if (this.session.ended !== undefined && this.active.size === 0) this.setAlarm(Infinity, 0)
     this.progress.notify()
@@ -187,6 +186,26 @@ export class Outbox implements Outcomes, SubmissionOwner {
     session.publisherStops.delete(this.close)
   })
 
+  /** Moves admitted messages on to the courier. Waiting in `Queue.take` would cost a `Deferred` for every turn. */
+  private get pumping(): Effect.Effect<void> {
+    const offered = Effect.async<void>((resume) => {
+      if (this.queued > 0) resume(Effect.void)
+      else this.wakePump = resume
+    })
+    const next = Effect.zipRight(offered, Queue.takeAll(this.queue))
+    return Effect.whileLoop({
+      while: () => true,
+      body: () => next,
+      step: (messages) => {
+        this.queued -= messages.length
+        for (const message of Chunk.toReadonlyArray(messages))
+          if (message.stage === "queued") this.courier.accept(message)
+        this.afterSettling()
+        this.courier.dispatch()
+      }
+    })
+  }
+
   private admit(): void {
     const { maxInFlight, maxInFlightBytes } = this.options
     for (let submission = this.firstWaiting; submission !== undefined; submission = this.firstWaiting) {
@@ -204,6 +223,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
         }
         if (!this.queue.unsafeOffer(message)) return
         message.stage = "queued"
+        if (this.queued++ === 0) this.wakePump?.(Effect.void)
         this.count++
         this.bytes += message.size
       }

@@ -1,19 +1,20 @@
 /**
  * One message, from its call to its outcome.
  *
- * Its frames are encoded at the call, which is also what validates it. They lie in a slab that is never reused, so the
- * socket and a resend can both read them. A body outside the slab is held by count: once until the outcome is known,
- * and once more while a write is reading it. The last hold to end runs `release`.
+ * Its frames are encoded at the call, which is also what validates it. They and the body are held by count: once until
+ * the outcome is known, as a resend may read them, and once more while a write is reading them. The last hold to end
+ * frees the memory and runs `release`.
  */
 import type { Content } from "../link/Lane.js"
 import { refuse } from "../shared/validate.js"
 import type { Linked } from "../state/Chain.js"
-import { ByteWriter } from "../wire/ByteWriter.js"
+import type { ByteWriter } from "../wire/ByteWriter.js"
 import { writePublish } from "../wire/methodCodec.js"
 import { writeHeader } from "../wire/properties.js"
 import { describe, FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE } from "../wire/protocol.js"
 import { BlockPool } from "./BlockPool.js"
 import { type Body, checkExpiration, checkRoutingHeaders, DIRECT_REPLY_TO, type Message } from "./message.js"
+import { openRecord, type Slab } from "./Slabs.js"
 import type { Submission } from "./Submission.js"
 
 /** `waiting` has no slot yet. `queued` is in the publisher's `Queue`, and `ready` is next for the writer. */
@@ -24,17 +25,8 @@ export interface Limits {
   readonly maxMessageSize: number
 }
 
-const SLAB_SIZE = 256 * 1024
 /** Such a body is one frame on any link. */
 const INLINE_BODY = MIN_FRAME_SIZE - FRAME_OVERHEAD
-
-let sharedSlab: ByteWriter | undefined
-
-const openRecord = (): ByteWriter => {
-  const slab = (sharedSlab ??= new ByteWriter(SLAB_SIZE))
-  slab.begin()
-  return slab
-}
 
 const sizeOf = (body: Body): number => {
   if (body instanceof Uint8Array) return body.length
@@ -81,7 +73,6 @@ export class Outgoing implements Content, Linked<Outgoing> {
   bodyAt: number
   end: number
   segments: ReadonlyArray<Uint8Array> | undefined = undefined
-  isWatched = false
 
   /** Whether it has been sent before, with no answer. */
   mayHaveArrived = false
@@ -91,6 +82,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
   /** The caller's body, until it is copied. */
   private uncopied: Body | undefined = undefined
   private release: (() => void) | undefined = undefined
+  private slab: Slab | undefined
   private holds = 1
 
   /** Throws if the message is invalid. `copiesNow` saves a second pass over a small body, but takes memory early. */
@@ -130,6 +122,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
       else this.uncopied = body
     }
     this.release = release
+    this.slab = out.hold()
     this.size = bodyAt + bodySize
     this.buffer = out.buffer
     this.start = out.start
@@ -148,7 +141,9 @@ export class Outgoing implements Content, Linked<Outgoing> {
     else if (this.bodySize < BlockPool.SMALLEST_BODY) {
       const out = openRecord()
       writeBody(out, body)
+      const slab = out.hold()
       this.segments = [out.take()]
+      this.release = () => slab.letGo()
     } else {
       const blocks = (this.segments = pool.copy(segmentsOf(body), this.bodySize))
       this.release = () => pool.giveBack(blocks)
@@ -157,10 +152,14 @@ export class Outgoing implements Content, Linked<Outgoing> {
   }
 
   /** Call as it is handed to the writer. */
-  markSent(wantsWritten: boolean): void {
+  markSent(): void {
     this.stage = "sent"
-    this.isWatched = wantsWritten || this.release !== undefined
-    if (this.isWatched) this.holds++
+    this.holds++
+  }
+
+  /** For one that stays in the ledger after its outcome, where a late return is compared with its frames. */
+  keepFrames(): void {
+    this.slab = undefined
   }
 
   afterWrite(isWritten: boolean): void {
@@ -170,6 +169,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
 
   letGo(): void {
     if (--this.holds > 0) return
+    this.slab?.letGo()
     const release = this.release
     this.segments = this.uncopied = this.release = undefined
     if (release !== undefined) this.submission.owner.runRelease(release)
@@ -179,6 +179,8 @@ export class Outgoing implements Content, Linked<Outgoing> {
     const out = openRecord()
     out.bytes(this.buffer.subarray(this.start, this.end))
     writeBodyFrame(out, body)
+    this.slab?.letGo()
+    this.slab = out.hold()
     const shift = out.start - this.start
     this.buffer = out.buffer
     this.start += shift

@@ -39,9 +39,10 @@ export class Submission implements Linked<Submission> {
   /** Whether somebody has been told its outcome, or has given up on it. */
   isRead = false
   isWithdrawn = false
-  /** The caller, until it has been answered. */
-  caller: Resume<void, PublishError | BatchFailed> | undefined = undefined
+  /** What the caller gets, once its milestone is reached or the call has failed. */
+  answer: Effect.Effect<void, PublishError | BatchFailed> | undefined = undefined
 
+  private caller: Resume<void, PublishError | BatchFailed> | undefined = undefined
   private listeners: Array<() => void> | undefined = undefined
 
   constructor(
@@ -76,19 +77,30 @@ export class Submission implements Linked<Submission> {
     ;(this.listeners ??= []).push(listener)
   }
 
+  get awaitAnswer(): Effect.Effect<void, PublishError | BatchFailed> {
+    return Effect.async((resume) => {
+      if (this.answer === undefined) this.caller = resume
+      else resume(this.answer)
+    })
+  }
+
   reach(milestone: Milestone): void {
-    if (milestone !== this.milestone) return
-    this.caller?.(Effect.void)
-    this.caller = undefined
+    if (milestone === this.milestone && this.answer === undefined) this.reply(Effect.void)
   }
 
   finish(): void {
-    const { caller, listeners } = this
-    this.caller = this.listeners = undefined
+    const { listeners } = this
+    this.listeners = undefined
     // A receipt may be kept for long, and must not keep the slab.
     this.messages = NO_MESSAGES
-    caller?.(this.read())
+    if (this.answer === undefined) this.reply(this.read())
     if (listeners !== undefined) for (const listener of listeners) listener()
+  }
+
+  private reply(answer: Effect.Effect<void, PublishError | BatchFailed>): void {
+    this.answer = answer
+    this.caller?.(answer)
+    this.caller = undefined
   }
 
   private read(): Effect.Effect<void, PublishError | BatchFailed> {

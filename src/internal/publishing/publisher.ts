@@ -116,18 +116,18 @@ const sinkOf = (outbox: Outbox, settings: PublisherSettings): Publisher["sink"] 
       }
     )
     const take = (chunk: Chunk.Chunk<Message>) =>
-      Effect.withFiberRuntime<void, BatchFailed | InvalidInput>((fiber) => {
+      Effect.uninterruptibleMask((restore): Effect.Effect<void, BatchFailed | InvalidInput> => {
         const call = new Call(outbox, settings, chunk, true, "admitted", undefined)
         call.firstIndex = taken
         call.onSettled = onSettled
         taken += chunk.length
         unsettled++
-        return Effect.matchEffect(call.run(fiber.currentSpan), {
-          onSuccess: () => (failed.length === 0 ? Effect.void : outcome),
+        return Effect.matchEffect(call.run(restore), {
+          onSuccess: () => (failed.length === 0 ? Effect.void : restore(outcome)),
           onFailure: (error) => {
-            if (error._tag !== "InvalidInput") return outcome
+            if (error._tag !== "InvalidInput") return restore(outcome)
             unsettled--
-            return Effect.zipRight(outcome, Effect.fail(error))
+            return Effect.zipRight(restore(outcome), Effect.fail(error))
           }
         })
       })
@@ -138,23 +138,23 @@ export const publisherOf = (outbox: Outbox, settings: PublisherSettings): Publis
   let sends = 0
   // A call for one message never fails with `BatchFailed`, and one for a batch with nothing else but `InvalidInput`.
   const publish: Publisher["publish"] = (message, options) =>
-    Effect.withFiberRuntime(
-      (fiber) => new Call(outbox, settings, [message], false, "settled", options).run(fiber.currentSpan) as Receipt
+    Effect.uninterruptibleMask(
+      (restore) => new Call(outbox, settings, [message], false, "settled", options).run(restore) as Receipt
     )
   return {
     publish,
     publishAs: (format, message, options) =>
       Effect.flatMap(encodeMessage(format, message), (encoded) => publish(encoded, options)),
     send: (message, options) =>
-      Effect.withFiberRuntime((fiber) => {
+      Effect.uninterruptibleMask((restore) => {
         const call = new Call(outbox, settings, [message], false, "admitted", options)
         call.firstIndex = sends++
-        return Effect.map(call.run(fiber.currentSpan), () => call.submission!.receipt) as ReturnType<Publisher["send"]>
+        return Effect.map(call.run(restore), () => call.submission!.receipt) as ReturnType<Publisher["send"]>
       }),
     publishBatch: (messages, options) =>
-      Effect.withFiberRuntime((fiber) => {
+      Effect.uninterruptibleMask((restore) => {
         const call = new Call(outbox, settings, messages, true, "settled", options)
-        return call.run(fiber.currentSpan) as ReturnType<Publisher["publishBatch"]>
+        return call.run(restore) as ReturnType<Publisher["publishBatch"]>
       }),
     sink: sinkOf(outbox, settings),
     flush: outbox.flush

@@ -146,9 +146,7 @@ class Caller {
         pending.isConfirmed = error === undefined
         if (error !== undefined) Deferred.unsafeDone(pending.reply, Exit.fail(asRpcError(error, queue.name)))
       }
-      const sent = Effect.mapError(call.run(fiber.currentSpan), (error) =>
-        asRpcError(error as PublishError, queue.name)
-      )
+      const sent = Effect.mapError(call.effect, (error) => asRpcError(error as PublishError, queue.name))
       return Effect.acquireUseRelease(
         Effect.sync(() => this.pending.set(correlationId, pending)),
         () => Effect.zipRight(sent, Deferred.await(pending.reply)),

@@ -1,4 +1,5 @@
 /** How fibers wait for the synchronous code that runs on socket events. */
+import * as Channel from "effect/Channel"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
@@ -84,6 +85,14 @@ export class Inbox<A, E = never> {
   })
 
   get stream(): Stream.Stream<A, E> {
-    return Stream.repeatEffectChunkOption(this.pull)
+    // `Stream.repeatEffectChunkOption` does the same with twice the steps for each chunk.
+    const next = Channel.fromEffect(this.pull)
+    const loop: Channel.Channel<Chunk.Chunk<A>, unknown, Option.Option<E>, unknown, never> = Channel.flatMap(
+      next,
+      (chunk) => Channel.flatMap(Channel.write(chunk), () => loop)
+    )
+    return Stream.fromChannel(
+      Channel.catchAll(loop, Option.match({ onNone: () => Channel.void, onSome: Channel.fail }))
+    )
   }
 }

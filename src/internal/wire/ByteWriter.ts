@@ -50,9 +50,13 @@ export class ByteWriter {
     return at
   }
 
+  protected allocate(size: number): Buffer {
+    return Buffer.allocUnsafeSlow(size)
+  }
+
   private grow(size: number): void {
     const length = this.length
-    const buffer = Buffer.allocUnsafeSlow(Math.max(this.slabSize, 2 * length + size))
+    const buffer = this.allocate(length + size <= this.slabSize ? this.slabSize : 2 * length + size)
     this.buffer.copy(buffer, 0, this.start, this.offset)
     this.buffer = buffer
     this.view = new DataView(buffer.buffer)
