@@ -29,15 +29,18 @@ export const encodeShortText = (text: string): Buffer =>
       )
     : Buffer.from(text)
 
-const RECENT_SLOTS = 1024
+const RECENT_SLOTS = 4096
+const HASHED_BYTES = 8
 const recent: Array<string> = new Array<string>(RECENT_SLOTS).fill("")
 
 /** For text that repeats from message to message: comparing a few bytes is far cheaper than making a string. */
 export const decodeRepeatedText = (buffer: Buffer, start: number, end: number): string => {
   const length = end - start
   if (length === 0) return ""
-  const slot =
-    (length * 131 + buffer[start]! * 31 + buffer[start + (length >> 1)]! * 17 + buffer[end - 1]!) % RECENT_SLOTS
+  let hash = length
+  // Names that belong together tend to differ near their ends.
+  for (let at = Math.max(start, end - HASHED_BYTES); at < end; at++) hash = (hash * 31 + buffer[at]!) | 0
+  const slot = (hash + buffer[start]! * 131) & (RECENT_SLOTS - 1)
   const known = recent[slot]!
   if (known.length === length) {
     let index = 0
