@@ -13,6 +13,12 @@ export type Repeat = "repeatable" | "once"
 export const mayHaveCaused = (closed: ConnectionClosed, method: string): boolean =>
   isBrokerComplaint(closed) && (closed.method === undefined || closed.method === method)
 
+const NOT_ALLOWED = 530
+
+/** The broker closes the connection of a user who is over its limit of channels. */
+const isChannelRefusal = ({ method, replyCode }: ConnectionClosed): boolean =>
+  method === "channel.open" && replyCode === NOT_ALLOWED
+
 export class ManagedChannel {
   private life: ChannelLife | undefined = undefined
   private closed: ChannelClosed | undefined = undefined
@@ -73,7 +79,7 @@ export class ManagedChannel {
       return Effect.matchEffect(link.openChannel(adopt), {
         onSuccess: () => this.open,
         onFailure: (error) =>
-          error._tag === "Discarded" || (error._tag === "ConnectionClosed" && link.closed !== undefined)
+          error._tag === "Discarded" || (error._tag === "ConnectionClosed" && link.closed && !isChannelRefusal(error))
             ? this.open
             : Effect.fail(error)
       })
