@@ -11,6 +11,6 @@ export type { Filters, RecoveryOptions as Options } from "./internal/recovery/op
 
 /**
  * Exponential backoff. Each delay is shortened at random by up to a quarter, so that clients do not come back in step.
- * Its output is the number of attempts made so far.
+ * Its output is the number of attempts made so far. It throws `InvalidInput` for an option that makes no sense.
  */
 export const backoff: (options?: internal.BackoffOptions) => Schedule.Schedule<number> = internal.backoff

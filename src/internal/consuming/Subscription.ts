@@ -6,7 +6,8 @@ import type { Link } from "../link/Link.js"
 import type { CallError } from "../link/Requests.js"
 import { sharedAdmin } from "../recovery/Admin.js"
 import type { ManagedChannel } from "../recovery/ManagedChannel.js"
-import { isHeldByAnother, isNotFound, isQueueDown, passes, patienceMillis, Replay } from "../recovery/Replay.js"
+import { isHeldByAnother, isNotFound, isQueueDown, patienceMillis } from "../recovery/refusals.js"
+import { passes, Replay } from "../recovery/Replay.js"
 import type { Session, Subscriber } from "../recovery/Session.js"
 import { type Closed, isAckTimeout } from "../shared/errors.js"
 import { Signal } from "../shared/waiting.js"
@@ -35,6 +36,7 @@ type Loss = Closed | "cancelled"
 
 /** Whoever declares the queue may be about to do so again. These attempts take about three seconds. */
 const NOT_FOUND_ATTEMPTS = 6
+const WARN_AFTER_FAILURES = 6
 const STEADY_MILLIS = 1000
 const delayOf = (failures: number): number => (failures === 0 ? 0 : Math.min(100 * 2 ** (failures - 1), 2000))
 const pause = (failures: number): Effect.Effect<void> =>
@@ -45,6 +47,10 @@ const isOwnDoing = (loss: Loss | RequestError): boolean =>
   (loss._tag === "ConnectionClosed"
     ? loss.closedBy === "application"
     : loss._tag === "ChannelClosed" && loss.reason === "ClosedByApplication")
+
+/** The queue is as it was before the request. */
+const isRefusal = (error: CallError): boolean =>
+  error._tag === "InvalidInput" || (error._tag === "ChannelClosed" && (!isNotFound(error) || isQueueDown(error)))
 
 export class Subscription implements Subscriber {
   attachedTo: Link | undefined = undefined
@@ -58,6 +64,8 @@ export class Subscription implements Subscriber {
   private loss: Loss | undefined = undefined
   private stopObserving: () => void = () => {}
   private isStopped = false
+  /** Whether the broker has turned down the first request, and so has never had this consumer. */
+  private wasRefused = false
 
   constructor(
     private readonly channel: ManagedChannel,
@@ -80,8 +88,8 @@ export class Subscription implements Subscriber {
       for (let quickLosses = 0; ;) {
         const since = background.now()
         yield* this.changes.until(() => this.life === undefined)
-        const loss = this.loss!
-        if (isOwnDoing(loss)) return
+        const { loss } = this
+        if (this.isStopped || loss === undefined || isOwnDoing(loss)) return
         const giveUp = yield* this.admitLoss(loss)
         const isOutage = loss !== "cancelled" && loss._tag === "ConnectionClosed"
         if (isOutage || background.now() - since >= STEADY_MILLIS) quickLosses = 0
@@ -104,9 +112,9 @@ export class Subscription implements Subscriber {
     if (this.isStopped) return
     this.isStopped = true
     const { record, subscribers } = this.session
-    const wasAttached = subscribers.delete(this)
+    const hasCounted = subscribers.delete(this) && !this.wasRefused
     const { name } = this.queue
-    if (wasAttached && ![...subscribers].some((other) => other.queue.name === name)) record.lastConsumerLeft(name)
+    if (hasCounted && ![...subscribers].some((other) => other.queue.name === name)) record.lastConsumerLeft(name)
     if (this.life !== undefined) this.sendCancel(this.life)
     this.changes.notify()
     this.session.changes.notify()
@@ -123,7 +131,13 @@ export class Subscription implements Subscriber {
       }
       const args = { queue: this.queue.name, consumerTag, exclusive, noAck }
       const table = plan.position === undefined ? plan.arguments : { ...plan.arguments, ...plan.position() }
-      return life.call("basic.consume", { ...args, arguments: table }, () => this.attached(life))
+      // From here on it may be what keeps an auto-delete queue alive, or what ends it.
+      this.session.subscribers.add(this)
+      this.wasRefused = false
+      return Effect.tapError(
+        life.call("basic.consume", { ...args, arguments: table }, () => this.attached(life)),
+        (error) => Effect.sync(() => (this.wasRefused = this.loss === undefined && isRefusal(error)))
+      )
     })
     return plan.withPrefetch(life, consume)
   }
@@ -145,7 +159,6 @@ export class Subscription implements Subscriber {
     this.stopObserving = life.onClosed((closed) => this.detach(closed))
     if (this.isStopped) return this.sendCancel(life)
     this.attachedTo = life.link
-    session.subscribers.add(this)
     session.changes.notify()
   }
 
@@ -219,12 +232,18 @@ export class Subscription implements Subscriber {
         if (error._tag === "InvalidInput" || error === session.ended || isOwnDoing(error)) return yield* error
 
         if (isNotFound(error) && !isQueueDown(error) && ++notFound <= NOT_FOUND_ATTEMPTS) {
-          yield* Effect.ignore(new Replay(session, link).restore(this.queue.name))
+          yield* new Replay(session, link).restore(this.queue.name)
         } else if (error._tag === "ConnectionClosed") {
-          if (error.method === "basic.consume") return yield* giveUp(error)
+          const isBlamed = error.method === "basic.consume"
+          if (isBlamed && session.complaints.isFinal(error, session.background.now())) return yield* giveUp(error)
         } else if (error._tag === "ChannelClosed" && !isQueueDown(error)) {
           const mayPass = isHeldByAnother(error) && session.background.now() - since < patienceMillis(link)
           if (!mayPass) return yield* giveUp(error)
+        }
+        if (failures === WARN_AFTER_FAILURES) {
+          yield* Effect.logWarning(
+            `The consumer of queue "${this.queue.name}" is still trying to resume. ${error.message}`
+          )
         }
         yield* pause(failures)
       }

@@ -131,8 +131,10 @@ export class Admin {
     return Effect.suspend(() => {
       const { link } = session
       session.record.deleteQueue(queue.name)
-      if (link === undefined || session.isClosing) return Effect.void
+      if (session.latest.closed !== undefined || session.isClosing) return Effect.void
       const deletion = session.background.fork(Effect.ignore(this.deleteQueue(queue, {})))
+      // A replay that is under way may have declared it again already. The deletion waits for its end.
+      if (link === undefined) return Effect.void
       deletion.addObserver(() => link.changes.notify())
       return Effect.ensuring(
         link.awaitClosingStep(() => deletion.unsafePoll() !== null),

@@ -11,6 +11,7 @@ import { isBrokerComplaint } from "../shared/errors.js"
 import type { Binding, ExchangeDeclaration, RecordedQueue } from "../state/TopologyRecord.js"
 import { backoff } from "./backoff.js"
 import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
+import { isNotFound, isPassing, isQueueDown, patienceMillis } from "./refusals.js"
 import type { Session } from "./Session.js"
 
 interface Task {
@@ -33,27 +34,10 @@ export const passes = <A>(filter: ((entity: A) => boolean) | undefined, entity: 
   }
 }
 
-export const isNotFound = (error: RequestError): boolean =>
-  error._tag === "ChannelClosed" && error.reason === "NotFound"
-
-/** The queue exists, but the node that holds it is away. */
-export const isQueueDown = (error: RequestError): boolean =>
-  error._tag === "ChannelClosed" &&
-  /down or inaccessible|due to timeout|process is stopped|has crashed|running replica/.test(error.replyText)
-
-/** Until the broker notices that the old connection is dead, that still holds its exclusive queues and consumers. */
-export const isHeldByAnother = (error: RequestError): boolean =>
-  error._tag === "ChannelClosed" && (error.reason === "ResourceLocked" || /in exclusive use/.test(error.replyText))
-
-/** How long the broker may take to notice a dead connection: three heartbeat intervals, and some. */
-export const patienceMillis = (link: Link): number => Math.max(3000 * link.agreement.heartbeatSeconds + 10_000, 60_000)
-
-const isPassing = (error: RequestError): boolean =>
-  error._tag === "RequestTimeout" || isHeldByAnother(error) || isQueueDown(error)
-
 export class Replay {
   private life: ChannelLife | undefined = undefined
   private putOff: Array<Task> = []
+  private isPatient = true
 
   constructor(
     private readonly session: Session,
@@ -64,19 +48,19 @@ export class Replay {
   get all(): Effect.Effect<void> {
     const { record } = this.session
     return Effect.gen(this, function* () {
-      for (const exchange of [...record.exchanges.values()]) yield* this.attempt(this.exchangeTask(exchange), true)
+      for (const exchange of [...record.exchanges.values()]) yield* this.attempt(this.exchangeTask(exchange))
       const absent = new Set<string>()
       for (const queue of [...record.queues.values()]) {
         const task = this.queueTask(queue)
         const before = this.putOff.length
-        yield* this.attempt({ ...task, run: this.queue(queue, !queue.declaration.exclusive) }, true)
+        yield* this.attempt({ ...task, run: this.queue(queue, !queue.declaration.exclusive) })
         if (this.putOff.length === before) continue
         this.putOff[before] = task
         absent.add(queue.name)
       }
       for (const binding of record.bindings()) {
         if (binding.destinationKind === "queue" && absent.has(binding.destination)) continue
-        yield* this.attempt(this.bindingTask(binding), true)
+        yield* this.attempt(this.bindingTask(binding))
       }
     }).pipe(Effect.ensuring(this.closeChannel))
   }
@@ -87,8 +71,8 @@ export class Replay {
     return Effect.suspend(() => {
       const giveUpAt = background.now() + patienceMillis(this.link)
       const round = Effect.suspend(() => {
-        const tasks = this.putOff.splice(0)
-        return Effect.forEach(tasks, (task) => this.attempt(task, background.now() < giveUpAt), { discard: true })
+        this.isPatient = background.now() < giveUpAt
+        return Effect.forEach(this.putOff.splice(0), (task) => this.attempt(task), { discard: true })
       })
       return Effect.repeat(Effect.ensuring(round, this.closeChannel), {
         schedule: backoff({ max: "2 seconds" }),
@@ -98,22 +82,34 @@ export class Replay {
   }
 
   /** Declares one queue that has gone missing again, with its bindings. It does nothing for one that is not recorded. */
-  restore(name: string): Effect.Effect<void, RequestError> {
+  restore(name: string): Effect.Effect<void> {
     return Effect.suspend(() => {
       const queue = this.session.record.queues.get(name)
-      return queue === undefined ? Effect.void : Effect.ensuring(this.queueTask(queue).run, this.closeChannel)
+      if (queue === undefined) return Effect.void
+      const task = this.queueTask(queue)
+      // The consumer that asked reports a refusal as its own.
+      this.putOff.push({
+        ...task,
+        run: Effect.catchIf(
+          task.run,
+          (error) => !isPassing(error),
+          () => Effect.void
+        )
+      })
+      return this.remainder
     })
   }
 
-  private attempt(task: Task, mayPutOff: boolean): Effect.Effect<void> {
+  private attempt(task: Task): Effect.Effect<void> {
+    const { background, complaints } = this.session
     if (this.link.closed !== undefined) return Effect.void
     return Effect.catchAll(task.run, (cause) =>
       Effect.sync(() => {
         if (cause._tag === "ConnectionClosed") {
-          if (!isBrokerComplaint(cause) || cause.method !== task.method) return
-          // It would take every later connection down as well.
+          const isBlamed = isBrokerComplaint(cause) && cause.method === task.method
+          if (!isBlamed || !complaints.isFinal(cause, background.now())) return
           task.forget()
-        } else if (mayPutOff && isPassing(cause)) return void this.putOff.push(task)
+        } else if (this.isPatient && isPassing(cause)) return void this.putOff.push(task)
         this.session.emit({ _tag: "RecoveryFailed", entity: task.entity, name: task.name, cause })
       })
     )
@@ -127,12 +123,16 @@ export class Replay {
 
   private queueTask(queue: RecordedQueue): Task {
     const { queueLock, record } = this.session
-    const bindings = Effect.suspend(() =>
-      Effect.forEach(record.bindingsTo("queue", queue.name), (each) => this.attempt(this.bindingTask(each), false))
-    )
-    const run = queueLock.withPermits(1)(Effect.zipLeft(this.queue(queue, true), bindings))
+    const run = queueLock.withPermits(1)(Effect.zipRight(this.queue(queue, true), this.bindingsTo(queue)))
     const forget = () => record.deleteQueue(queue.name)
     return { entity: "queue", name: queue.name, method: "queue.declare", run, forget }
+  }
+
+  private bindingsTo(queue: RecordedQueue): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      const bindings = this.session.record.bindingsTo("queue", queue.name)
+      return Effect.forEach(bindings, (binding) => this.attempt(this.bindingTask(binding)), { discard: true })
+    })
   }
 
   private bindingTask(binding: Binding): Task {
@@ -147,7 +147,10 @@ export class Replay {
     const declareEnds = Effect.suspend(() => {
       const queue = record.queues.get(destination)
       if (destinationKind === "exchange") return Effect.zipRight(this.exchange(source), this.exchange(destination))
-      return Effect.zipRight(this.exchange(source), queue?.declaration.name ? this.queue(queue, false) : Effect.void)
+      if (queue === undefined) return this.exchange(source)
+      // A new name makes new bindings, which the loop that is running knows nothing of.
+      const bindIfRenamed = Effect.suspend(() => (queue.name === destination ? Effect.void : this.bindingsTo(queue)))
+      return Effect.all([this.exchange(source), this.queue(queue, true), bindIfRenamed], { discard: true })
     })
     return {
       entity: "binding",

@@ -16,6 +16,7 @@ import type { Background } from "../shared/time.js"
 import { Signal } from "../shared/waiting.js"
 import { type QueueRef, queueType, TopologyRecord } from "../state/TopologyRecord.js"
 import { type Event, EventHub, type State } from "./events.js"
+import { Complaints } from "./refusals.js"
 import type { Settings } from "./settings.js"
 
 /** A consumer, as far as recovery is concerned. */
@@ -33,6 +34,7 @@ export const awaitedBy: FiberRef.FiberRef<ReadonlyArray<object>> = FiberRef.unsa
 
 export class Session {
   readonly record: TopologyRecord = new TopologyRecord()
+  readonly complaints: Complaints = new Complaints()
   /** Notified after each change to the fields below. */
   readonly changes: Signal = new Signal()
   readonly subscribers: Set<Subscriber> = new Set()
@@ -139,6 +141,7 @@ export class Session {
   recovered(): void {
     const downtimeMillis = this.background.now() - this.outage!.since
     this.outage = undefined
+    this.complaints.clear()
     this.emit({ _tag: "Recovered", downtimeMillis })
   }
 

@@ -58,7 +58,8 @@ const restore = (session: Session, link: Link): Effect.Effect<void> =>
     session.replayed()
     yield* replay.remainder
     yield* session.changes.until(() => [...session.subscribers].every((each) => each.attachedTo === link))
-    if (link.closed === undefined) session.recovered()
+    // A shutdown stops the consumers that were still missing.
+    if (link.closed === undefined && !session.isClosing) session.recovered()
   })
 
 /** Ends when no link will come any more, with the reason. */
