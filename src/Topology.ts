@@ -8,7 +8,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RequestError } from "./AmqpError.js"
 import { type DeleteExchangeOptions, type DeleteQueueOptions, sharedAdmin } from "./internal/recovery/Admin.js"
-import { type Named, queueRef } from "./internal/recovery/queueRef.js"
+import { type Named, nameOf, queueRef } from "./internal/recovery/queueRef.js"
 import { type Connection, currentSession } from "./internal/recovery/service.js"
 import type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"
 import {
@@ -66,16 +66,16 @@ export const temporaryQueue = (
   )
 
 /** The handle of an exchange that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
-export const checkExchange = (name: string): Request<Exchange> =>
+export const checkExchange = (exchange: Named): Request<Exchange> =>
   thenExchange(
-    operate((operations) => operations.checkExchange(name)),
-    name
+    operate((operations) => operations.checkExchange(exchange)),
+    nameOf(exchange)
   )
 
 /** The handle of a queue that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
-export const checkQueue = (name: string): Request<Queue> =>
+export const checkQueue = (queue: Named): Request<Queue> =>
   Effect.flatMap(currentSession, (session) =>
-    Effect.map(sharedOperations(session).checkQueue(name), () => queueHandle(session, queueRef(session, name)))
+    Effect.map(sharedOperations(session).checkQueue(queue), () => queueHandle(session, queueRef(session, queue)))
   )
 
 /** Routes what matches from the exchange to the queue. */

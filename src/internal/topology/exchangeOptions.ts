@@ -4,6 +4,7 @@ import type { Session } from "../recovery/Session.js"
 import { checkChoice, checkGivenName, checkText } from "../shared/validate.js"
 import type { Binding, ExchangeDeclaration } from "../state/TopologyRecord.js"
 import { mergeTables, type Table } from "../wire/fieldValue.js"
+import { checkFlag, checkTable } from "./checks.js"
 
 /** The options of an exchange. */
 export interface ExchangeOptions {
@@ -42,11 +43,11 @@ export const exchangeDeclaration = (name: string, options: ExchangeOptions): Exc
   return {
     name: checkGivenName("name", name),
     type: checkGivenName("type", options.type ?? "direct"),
-    durable: options.durable ?? true,
-    autoDelete: options.autoDelete ?? false,
-    internal: options.internal ?? false,
+    durable: checkFlag("durable", options.durable ?? true),
+    autoDelete: checkFlag("autoDelete", options.autoDelete ?? false),
+    internal: checkFlag("internal", options.internal ?? false),
     arguments: mergeTables(
-      options.arguments,
+      checkTable("arguments", options.arguments),
       alternate === undefined ? {} : { "alternate-exchange": checkGivenName("alternateExchange", nameOf(alternate)) }
     )
   }
@@ -66,7 +67,7 @@ export const bindingOf = (
     source: exchangeName(source),
     destinationKind,
     routingKey: checkText("routingKey", routingKey),
-    arguments: mergeTables(raw, headers, matching)
+    arguments: mergeTables(checkTable("arguments", raw), checkTable("headers", headers), matching)
   }
   return () => ({ ...fixed, destination: target.name })
 }

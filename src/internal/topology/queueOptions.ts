@@ -13,11 +13,12 @@ import {
 } from "../shared/validate.js"
 import type { QueueDeclaration } from "../state/TopologyRecord.js"
 import { type FieldValue, mergeTables, type Table } from "../wire/fieldValue.js"
+import { checkFlag, checkTable } from "./checks.js"
 
 interface Common {
   /** Raw arguments. A typed option wins over the same argument here. */
   readonly arguments?: Table | undefined
-  /** Which node of a cluster gets the queue, or its leader. */
+  /** Which node of a cluster gets the queue, or its leader. A classic queue takes it from RabbitMQ 4.0 on. */
   readonly leaderLocator?: "client-local" | "balanced" | undefined
   /** The most bytes of bodies that it holds. */
   readonly maxLengthBytes?: number | undefined
@@ -134,6 +135,8 @@ const oneOf =
   (...choices: ReadonlyArray<string>): Convert<string> =>
   (field, value) =>
     checkChoice(field, value, choices)
+const texts: Convert<ReadonlyArray<string>> = (field, values) =>
+  Array.isArray(values) ? values.map((each: string) => checkText(field, each)) : refuse(field, "must be an array")
 
 export const ageArgument = (field: string, age: Duration.DurationInput): string =>
   `${checkInteger(field, Math.ceil(checkMillis(field, age, 1) / 1000), 1, Number.MAX_SAFE_INTEGER)}s`
@@ -158,13 +161,13 @@ const argumentsOf = (options: AnyQueueOptions): Table => {
   option("x-max-length", "maxLength", count(0))
   option("x-dead-letter-exchange", "deadLetterExchange", (field, exchange) => checkName(field, nameOf(exchange)))
   option("x-dead-letter-routing-key", "deadLetterRoutingKey", checkText)
-  option("x-single-active-consumer", "singleActiveConsumer", (_, isOn) => isOn)
+  option("x-single-active-consumer", "singleActiveConsumer", checkFlag)
   option("x-overflow", "overflow", oneOf("drop-head", "reject-publish", "reject-publish-dlx"))
   option("x-max-priority", "maxPriority", count(1, 255))
   option(replicas, "initialReplicas", count(1))
   option("x-delivery-limit", "deliveryLimit", count(-1))
   option("x-dead-letter-strategy", "deadLetterStrategy", oneOf("at-most-once", "at-least-once"))
-  option("x-selector-fields", "selectorFields", (_, fields) => [...fields])
+  option("x-selector-fields", "selectorFields", texts)
   option("x-selector-field-max-bytes", "selectorFieldMaxBytes", count(1))
   option("x-max-age", "maxAge", ageArgument)
   option("x-stream-max-segment-size-bytes", "maxSegmentSizeBytes", count(1))
@@ -172,15 +175,17 @@ const argumentsOf = (options: AnyQueueOptions): Table => {
   if (options.delayedRetry !== undefined) {
     const { max, min, type = "all" } = options.delayedRetry
     put("x-delayed-retry-type", "delayedRetry.type", type, oneOf("all", "failed", "returned", "disabled"))
-    put("x-delayed-retry-min", "delayedRetry.min", min, millis(1))
-    put("x-delayed-retry-max", "delayedRetry.max", max, millis(1))
+    table["x-delayed-retry-min"] = millis(1)("delayedRetry.min", min)
+    put("x-delayed-retry-max", "delayedRetry.max", max, millis(Math.ceil(checkMillis("delayedRetry.min", min))))
   }
-  return mergeTables(options.arguments, table)
+  return mergeTables(checkTable("arguments", options.arguments), table)
 }
 
 /** Throws `InvalidInput`. An empty name asks the broker for one. */
 export const queueDeclaration = (name: string, options: AnyQueueOptions): QueueDeclaration => {
-  const { autoDelete = false, exclusive = false, durable = !exclusive } = options
+  const autoDelete = checkFlag("autoDelete", options.autoDelete ?? false)
+  const exclusive = checkFlag("exclusive", options.exclusive ?? false)
+  const durable = checkFlag("durable", options.durable ?? !exclusive)
   const table = argumentsOf(options)
   const type = table["x-queue-type"]
   if (type === "quorum" || type === "stream") {
