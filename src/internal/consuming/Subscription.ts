@@ -147,6 +147,7 @@ export class Subscription implements Subscriber {
     this.life = life
     life.inbound.receivers.set(plan.consumerTag, {
       noAck: plan.noAck,
+      isStream: plan.isStream,
       deliver: (frame, ticket) => plan.deliver(frame, ticket, life),
       cancelledByBroker: () => {
         if (this.isStopped || this.life !== life) return

@@ -19,6 +19,8 @@ export interface Sender extends ContentSource {
   returned(frame: Frame<"basic.return">): void
 }
 
+const MAX_UNSENT_ANSWERS = 1024
+
 const ignoreReply = (): void => {}
 
 export class ChannelLife {
@@ -108,7 +110,7 @@ export class ChannelLife {
         return this.inbound.receivers.get(frame.args.consumerTag)?.cancelledByBroker()
       case "channel.flow":
         this.isPaused = !frame.args.active
-        this.lane.send(encodeMethod(this.number, "channel.flow-ok", frame.args))
+        this.answer(encodeMethod(this.number, "channel.flow-ok", frame.args))
         return this.link.reviewFlow()
       case "channel.close":
         this.end(channelClosedByBroker(frame.args))
@@ -141,6 +143,12 @@ export class ChannelLife {
     this.lane.abort()
   }
 
+  /** A peer that keeps asking and never reads would otherwise make answers pile up. */
+  private answer(frame: Uint8Array): void {
+    if (this.lane.backlog >= MAX_UNSENT_ANSWERS) throw new ProtocolError(`channel ${this.number} is being flooded`)
+    this.lane.send(frame)
+  }
+
   private requireSender(frame: Frame): Sender {
     if (this.sender !== undefined) return this.sender
     throw new ProtocolError(`${frame.name} came on channel ${this.number}, which has published nothing`)
@@ -148,7 +156,7 @@ export class ChannelLife {
 
   /** Both sides may close at once. Then each answers the other, and the life ends when both answers are through. */
   private receiveWhileClosing(frame: Frame): void {
-    if (frame.name === "channel.close") this.lane.send(encodeMethod(this.number, "channel.close-ok", {}))
+    if (frame.name === "channel.close") this.answer(encodeMethod(this.number, "channel.close-ok", {}))
     else if (frame.name === "channel.close-ok") this.awaitsCloseOk = false
     else return
     if (this.awaitsCloseOk) return

@@ -8,9 +8,13 @@ import type { AckSource, Lane } from "./Lane.js"
 
 export interface Receiver {
   readonly noAck: boolean
+  readonly isStream?: boolean
   deliver(frame: Frame<"basic.deliver">, ticket: Ticket): void
   cancelledByBroker(): void
 }
+
+/** No prefetch is larger. */
+const MAX_UNSENT_STRAYS = 65_535
 
 export class Inbound implements AckSource {
   readonly ledger: AckLedger = new AckLedger()
@@ -21,6 +25,8 @@ export class Inbound implements AckSource {
 
   private lastTag = 0
   private uncountedAcks = 0
+  /** Deliveries for no consumer, whose nacks are waiting for the writer. */
+  private unsentStrays = 0
 
   constructor(
     private readonly lane: Lane,
@@ -32,20 +38,27 @@ export class Inbound implements AckSource {
   }
 
   ticket(tag: number, noAck: boolean): Ticket {
+    // A direct reply does not use up its tag, so the next delivery has the same one.
+    if (noAck) return new Ticket(tag, "Acked")
     if (tag <= this.lastTag) throw new ProtocolError(`delivery tag ${tag} came after ${this.lastTag}`)
     this.lastTag = tag
-    if (noAck) return new Ticket(tag, "Acked")
     return this.isRecovering ? new Ticket(tag, "Stale") : this.ledger.deliver(tag)
   }
 
   deliver(frame: Frame<"basic.deliver">): void {
     const receiver = this.receivers.get(frame.args.consumerTag)
     const ticket = this.ticket(frame.args.deliveryTag, receiver?.noAck ?? false)
-    if (receiver === undefined) this.settle(ticket, "basic.nack", true)
-    else if (ticket.status !== "Stale") receiver.deliver(frame, ticket)
+    if (receiver === undefined) {
+      if (++this.unsentStrays > MAX_UNSENT_STRAYS) throw new ProtocolError("deliveries keep coming for no consumer")
+      return this.settle(ticket, "basic.nack", true)
+    }
+    ticket.isFromStream = receiver.isStream === true
+    if (ticket.status !== "Stale") receiver.deliver(frame, ticket)
   }
 
-  settle(ticket: Ticket, method: SettleMethod, requeue: boolean): void {
+  settle(ticket: Ticket, asked: SettleMethod, requeue: boolean): void {
+    // On a stream a nack acts as an ack, except that RabbitMQ before 3.13 closes the connection over it.
+    const method = ticket.isFromStream ? "basic.ack" : asked
     if (!this.ledger.settle(ticket, method, requeue)) return
     if (method === "basic.ack") this.uncountedAcks++
     else metrics.record(requeue ? metrics.deliveries.requeued : metrics.deliveries.rejected, 1)
@@ -55,7 +68,7 @@ export class Inbound implements AckSource {
   writeAcks(out: ByteWriter): void {
     this.ledger.flush((method, tag, flag) => writeSettle(out, this.channel, method, tag, flag))
     metrics.record(metrics.deliveries.acked, this.uncountedAcks)
-    this.uncountedAcks = 0
+    this.uncountedAcks = this.unsentStrays = 0
   }
 
   /** Queues what has been settled so far, for a method whose meaning depends on it. */

@@ -60,6 +60,11 @@ export class Lane implements Outlet {
     private readonly frameMax: number
   ) {}
 
+  /** How many methods are waiting for the writer. */
+  get backlog(): number {
+    return this.methods.size
+  }
+
   wake(): void {
     this.writer.wake(this)
   }

@@ -19,6 +19,7 @@ export class Ticket implements Linked<Ticket> {
   next: Ticket | undefined = undefined
   /** How it was settled, until that has been sent. */
   unsent: SettleMethod | undefined = undefined
+  isFromStream = false
 
   constructor(
     readonly tag: number,
