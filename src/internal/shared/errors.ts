@@ -79,5 +79,6 @@ export const summarize = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
   const message = Predicate.hasProperty(error, "message") ? error.message : error
   const text = typeof message === "string" || typeof message === "number" ? String(message) : ""
-  return `${errorType(error)}${text === "" ? "" : `: ${text}`}`.slice(0, SUMMARY_LENGTH).replace(/\s+/g, " ")
+  const line = `${errorType(error)}${text === "" ? "" : `: ${text}`}`.slice(0, SUMMARY_LENGTH)
+  return line.replace(/\s+/g, " ").replace(/\p{Surrogate}$/u, "")
 }
