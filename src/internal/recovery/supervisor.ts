@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Resource from "effect/Resource"
 import * as Schedule from "effect/Schedule"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import type { ConnectError, ConnectionClosed } from "../../AmqpError.js"
 import type { Link } from "../link/Link.js"
 import { amendClose, closedByApplication } from "../shared/errors.js"
@@ -123,7 +123,8 @@ export const openSession = (options: ConnectionOptions): Effect.Effect<Session, 
       const session = new Session(yield* validate(() => settingsOf(options)), yield* makeBackground)
       const ready = yield* Deferred.make<void, ConnectError>()
       session.supervisor = session.background.fork(supervise(session, ready))
-      yield* Effect.addFinalizer(() => session.close)
+      // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
+      yield* Scope.addFinalizer(yield* Effect.scope, Effect.uninterruptible(session.close))
       // The scope may live on, and must not be left with a connection that nobody has.
       yield* Effect.onError(restoreInterruption(Deferred.await(ready)), () => session.close)
       return session
