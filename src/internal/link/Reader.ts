@@ -5,6 +5,7 @@ import { ConnectionClosed } from "../../AmqpError.js"
 import { Inbox } from "../shared/waiting.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { Parser } from "../wire/Parser.js"
+import { FRAME_METHOD, ProtocolError } from "../wire/protocol.js"
 import type { PipeListener } from "./Pipe.js"
 
 const FRAME_ERROR = 501
@@ -48,6 +49,9 @@ export class Reader implements PipeListener {
     this.firstByte ??= chunk[0]
     this.onRead()
     try {
+      // A stranger's answer may be too short for the parser to look at.
+      if (this.firstByte !== undefined && this.firstByte !== FRAME_METHOD)
+        throw new ProtocolError("its first byte begins no method frame")
       this.parser.parse(chunk, this.inbox.items)
       if (this.inbox.items.length > 0) this.inbox.wake()
     } catch (error) {

@@ -92,7 +92,13 @@ export class Requests {
     this.cancelWatch?.()
     this.queue.remove(request)
     this.sendFirst()
-    this.answer(request, Effect.succeed(request.onReply(frame as never) as never))
+    try {
+      this.answer(request, Effect.succeed(request.onReply(frame as never) as never))
+    } catch (error) {
+      // The link is about to end over this reply, and `fail` must find the caller.
+      this.queue.append(request)
+      throw error
+    }
   }
 
   fail(closed: Closed): void {

@@ -158,7 +158,7 @@ class Handshake {
     return this.refusal(
       `the token or password is probably too large for the first frame, which takes ${this.loginSize} bytes. ` +
         `RabbitMQ allows ${MIN_FRAME_SIZE}, and ${NEWEST_MIN_FRAME_SIZE} from 4.1 on. ` +
-        "Use a smaller token, or raise the broker's initial_frame_max."
+        "Use a smaller token or fewer clientProperties, or raise the broker's initial_frame_max."
     )
   }
 

@@ -86,6 +86,19 @@ const heartbeatOf = ({ heartbeat }: ConnectionOptions, address: Address): number
   return Math.round(millis / 1000)
 }
 
+/** PLAIN separates its parts by NUL. */
+const checkLogin = (field: string, text: unknown): string =>
+  typeof text === "string" && !text.includes("\0") ? text : refuse(field, "must be a string with no NUL character")
+
+const passwordOf = (password: string | Redacted.Redacted<string>): Redacted.Redacted<string> =>
+  Redacted.make(checkLogin("password", Redacted.isRedacted(password) ? Redacted.value(password) : password))
+
+const mechanismsOf = (wanted: Mechanism | ReadonlyArray<Mechanism>): Array<Mechanism> => {
+  const list = [wanted].flat()
+  if (list.length === 0) refuse("mechanism", "must not be an empty list")
+  return list.map((mechanism) => checkChoice("mechanism", mechanism, MECHANISMS))
+}
+
 const candidateOf = (options: ConnectionOptions, address: Address, common: Common): Candidate => {
   const { endpoint } = address
   if (options.tls !== undefined && !!options.tls !== endpoint.tls) {
@@ -95,8 +108,8 @@ const candidateOf = (options: ConnectionOptions, address: Address, common: Commo
   if (options.transport !== undefined && tls !== undefined) refuse("tls", "has no effect with a transport of your own")
 
   const username = options.username ?? address.username
-  const password = typeof options.password === "string" ? Redacted.make(options.password) : options.password
-  const hasLogin = (username ?? password ?? address.password ?? options.credentials) !== undefined
+  const password = options.password ?? address.password
+  const hasLogin = (username ?? password ?? options.credentials) !== undefined
   const hasCertificate = (tls?.cert ?? tls?.pkcs12) !== undefined
   const usual: ReadonlyArray<Mechanism> = hasLogin
     ? ["PLAIN", "AMQPLAIN"]
@@ -107,12 +120,10 @@ const candidateOf = (options: ConnectionOptions, address: Address, common: Commo
     ...common,
     endpoint,
     dial: options.transport?.[DialKey] ?? dialNode(tls),
-    username: username ?? "guest",
-    password: password ?? address.password ?? Redacted.make("guest"),
+    username: checkLogin("username", username ?? "guest"),
+    password: passwordOf(password ?? "guest"),
     vhost: checkText("vhost", options.vhost ?? address.vhost ?? "/"),
-    mechanisms: [options.mechanism ?? address.mechanisms ?? usual]
-      .flat()
-      .map((mechanism) => checkChoice("mechanism", mechanism, MECHANISMS)),
+    mechanisms: mechanismsOf(options.mechanism ?? address.mechanisms ?? usual),
     heartbeatSeconds: heartbeatOf(options, address),
     frameMax: frameMax === 0 ? MAX_FRAME_SIZE : checkInteger("frameMax", frameMax, MIN_FRAME_SIZE, MAX_FRAME_SIZE),
     channelMax: channelMax === 0 ? MAX_SHORT : checkCount("channelMax", channelMax, MAX_SHORT),
