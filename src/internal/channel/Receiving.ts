@@ -8,6 +8,7 @@ import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
 import { MAX_PREFETCH, termsOf } from "../consuming/options.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
 import type { CallError } from "../link/Requests.js"
+import { unsupported } from "../recovery/Admin.js"
 import type { ManagedChannel } from "../recovery/ManagedChannel.js"
 import { type Named, queueRef } from "../recovery/queueRef.js"
 import { checkInteger, refuse, validate } from "../shared/validate.js"
@@ -19,6 +20,8 @@ export const checkPrefetch = (count: number): number => checkInteger("prefetch",
 
 export class Receiving {
   private global = 0
+  /** The consumers of queue types over which the broker may close the whole connection. */
+  private readonly restricted = new Map<Feed, "quorum" | "stream">()
   /** The broker gives a consumer the prefetch that was set last, so nothing may come between the two. */
   private readonly qosLock = Effect.unsafeMakeSemaphore(1)
 
@@ -30,7 +33,10 @@ export class Receiving {
 
   prefetch(count: number, isGlobal: boolean): Effect.Effect<void, RequestError> {
     return Effect.flatMap(
-      validate(() => checkPrefetch(count)),
+      validate(() => {
+        const [type] = this.restricted.values()
+        if (checkPrefetch(count) > 0 && isGlobal && type) refuse("global", `is not supported by a ${type} queue`)
+      }),
       () =>
         this.channel.call("basic.qos", "repeatable", (life) =>
           this.qosLock.withPermits(1)(
@@ -47,11 +53,17 @@ export class Receiving {
   consume(queue: Named, options: ConsumeOptions): Effect.Effect<Subscription, RequestError, Scope.Scope> {
     const { consumerStops } = this.channel.session
     return Effect.gen(this, function* () {
-      const { consumerTag, feed } = yield* validate(() => this.feedOf(queue, options))
+      const { consumerTag, feed, type } = yield* validate(() => this.feedOf(queue, options))
       const stop = feed.stop
-      const cancel = Effect.map(stop, () => void consumerStops.delete(stop))
+      const cancel = Effect.map(stop, () => {
+        consumerStops.delete(stop)
+        this.restricted.delete(feed)
+      })
       yield* Effect.acquireRelease(
-        Effect.sync(() => consumerStops.add(stop)),
+        Effect.sync(() => {
+          consumerStops.add(stop)
+          if (type === "quorum" || type === "stream") this.restricted.set(feed, type)
+        }),
         () => cancel
       )
       yield* Effect.onError(feed.start, () => cancel)
@@ -80,18 +92,24 @@ export class Receiving {
         )
       })
     )
-    return this.qosLock.withPermits(1)(request)
+    const checked = Effect.suspend(() =>
+      [...this.restricted.values()].includes("stream") ? unsupported("recover", "stream") : request
+    )
+    return this.transactions.outside("recover", this.qosLock.withPermits(1)(checked))
   }
 
-  private feedOf(queue: Named, options: ConsumeOptions): { readonly consumerTag: string; readonly feed: Feed } {
+  private feedOf(queue: Named, options: ConsumeOptions) {
     const terms = termsOf({ ...options, onCancel: options.onCancel ?? "fail" })
     const ref = queueRef(this.channel.session, queue)
     const { noAck = false } = options
     const { perConsumer } = this
     const isStream = queueType(ref) === "stream" || terms.arguments["x-stream-offset"] !== undefined
+    const type = isStream ? "stream" : queueType(ref)
     // The broker would close the connection.
     if (isStream && noAck) refuse("noAck", "is not supported by a stream")
-    if (isStream && this.global > 0) refuse("queue", "is a stream, which does not support a global prefetch")
+    if ((isStream || type === "quorum") && this.global > 0) {
+      refuse("queue", `is a ${type} queue, which does not support a global prefetch`)
+    }
     const feed = new Feed(this.channel, {
       ...terms,
       queue: ref,
@@ -105,7 +123,7 @@ export class Receiving {
         this.qosLock.withPermits(1)(Effect.zipRight(this.setQos(life, perConsumer), consume)),
       originOf: this.originOf
     })
-    return { consumerTag: terms.consumerTag, feed }
+    return { consumerTag: terms.consumerTag, feed, type }
   }
 
   /** Setting the prefetch of consumers lifts the global one. */

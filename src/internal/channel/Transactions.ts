@@ -13,6 +13,8 @@ import { type Closed, withOutcome } from "../shared/errors.js"
 
 interface Open {
   readonly life: ChannelLife
+  /** Why one of its settlements could not be made. */
+  spoiledBy?: Closed | undefined
 }
 
 /** The transactions that this fiber is inside of. */
@@ -45,9 +47,12 @@ export class Transactions {
     }
     const whole = Effect.uninterruptibleMask((restore) =>
       Effect.flatMap(restore(this.begin), (life) => {
-        const open = (this.open = { life })
+        const open: Open = (this.open = { life })
         return restore(Effect.locallyWith(effect, entered, (all) => [...all, open])).pipe(
           Effect.ensuring(Effect.sync(() => (this.open = undefined))),
+          Effect.tap(() =>
+            open.spoiledBy ? Effect.fail(withOutcome(open.spoiledBy, "NotSent") as Closed) : Effect.void
+          ),
           // Fibers that the effect forked may have left messages under way.
           Effect.zipLeft(restore(this.publishing.outbox.drained)),
           Effect.onError(() => this.rollBack(life)),
@@ -60,11 +65,25 @@ export class Transactions {
 
   /** Commits an ack or a nack that is made outside a transaction, if the channel needs that. */
   readonly commitSettlement = (life: ChannelLife, settle: Effect.Effect<void>): Effect.Effect<void> =>
-    Effect.suspend(() =>
-      this.selected !== life || life.closed !== undefined
+    Effect.flatMap(this.current, (current) => {
+      if (current !== undefined && current !== life) {
+        // One of the two lives is over, so the settlement and the publishes cannot take effect together.
+        if (this.open?.life === current) this.open.spoiledBy ??= current.closed ?? life.closed
+        return Effect.void
+      }
+      return this.selected !== life || life.closed !== undefined
         ? settle
         : Effect.catchAll(this.run(settle), (error) => Effect.logWarning(`A settlement was lost. ${error.message}`))
+    })
+
+  /** Runs, between two transactions, a method that a rollback would not undo. */
+  outside<A>(name: string, request: Effect.Effect<A, RequestError>): Effect.Effect<A, RequestError> {
+    return Effect.flatMap(this.current, (life) =>
+      life === undefined
+        ? this.lock.withPermits(1)(request)
+        : Effect.fail(new InvalidInput({ field: name, problem: "cannot be part of a transaction" }))
     )
+  }
 
   private get begin(): Effect.Effect<ChannelLife, RequestError> {
     const { channel, outbox } = this.publishing

@@ -66,7 +66,7 @@ export interface Channel extends Operations {
   readonly nack: (delivery: Delivery, options?: MultipleOptions & RequeueOptions) => Effect.Effect<void>
   /** Like `delivery.reject`. */
   readonly reject: (delivery: Delivery, options?: RequeueOptions) => Effect.Effect<void>
-  /** Has the broker take back every unsettled delivery of this channel, and deliver it again. */
+  /** Has the broker take back every unsettled delivery of this channel, and deliver it again. Not in a transaction. */
   readonly recover: Effect.Effect<void, RequestError>
   /**
    * Limits the unsettled deliveries of each consumer that starts after this, or with `global` of the whole channel.
@@ -78,7 +78,8 @@ export interface Channel extends Operations {
   ) => Effect.Effect<void, RequestError>
   /**
    * Commits the publishes and settlements that the effect makes on this channel if it succeeds, and rolls them back if
-   * not. If the channel or the connection is lost meanwhile it fails, and nothing of it is sent again.
+   * not. If the channel or the connection is lost meanwhile it fails, and nothing of it is sent again. It also fails if
+   * it settles a delivery whose channel has been lost, because the broker has taken that one back.
    */
   readonly transaction: <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E | RequestError, R>
 }
