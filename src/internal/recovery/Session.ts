@@ -184,7 +184,9 @@ export class Session {
   }
 
   private get shutDown(): Effect.Effect<void> {
-    const stopAll = (stops: Set<Effect.Effect<void>>) => Effect.all([...stops], { concurrency: "unbounded" })
+    // Each begins within the call, so that no handler starts after a handler has closed the connection.
+    const stopAll = (stops: Set<Effect.Effect<void>>) =>
+      Fiber.awaitAll([...stops].map((stop) => this.background.fork(stop)))
     const stopSupervisor = Effect.suspend(() => {
       this.end(closedByApplication())
       return this.supervisor === undefined ? Effect.void : Fiber.interrupt(this.supervisor)
