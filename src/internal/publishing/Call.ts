@@ -3,6 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
+import * as FiberId from "effect/FiberId"
 import * as Option from "effect/Option"
 import type * as Tracer from "effect/Tracer"
 import { type BatchFailed, InvalidInput, type PublishError } from "../../AmqpError.js"
@@ -11,7 +12,7 @@ import { errorType } from "../shared/errors.js"
 import { contextHeader, describeSpan, type Tracing } from "../shared/tracing.js"
 import { asInvalidInput, checkMillis, refuse } from "../shared/validate.js"
 import type { Table } from "../wire/fieldValue.js"
-import { type Envelope, type Message, withDefaults, withHeaders } from "./message.js"
+import { completed, type Envelope, type Message } from "./message.js"
 import type { CallOptions } from "./options.js"
 import type { Outbox } from "./Outbox.js"
 import { type Limits, Outgoing } from "./Outgoing.js"
@@ -55,6 +56,9 @@ export class Call {
   /** Only within `Effect.uninterruptibleMask`, so that no interruption comes between the submission and its undoing. */
   run(restore: Restore): Effect.Effect<void, CallError> {
     const { tracing } = this.settings
+    if (this.isBatch && typeof this.messages?.[Symbol.iterator] !== "function") {
+      return Effect.fail(new InvalidInput({ field: "messages", problem: "must be iterable" }))
+    }
     const hasSpan = tracing === "auto" && Option.getOrUndefined(Fiber.getCurrentFiber())?.currentSpan !== undefined
     return hasSpan || tracing === "always" ? this.runTraced(restore) : this.submit(restore)
   }
@@ -62,11 +66,18 @@ export class Call {
   private runTraced(restore: Restore): Effect.Effect<void, CallError> {
     const { defaults } = this.settings
     // An iterable can be read only once, and a span is named for its messages.
-    const messages = (this.messages = [...this.messages])
+    const source = this.messages
+    const messages: Array<Message> = (this.messages = [])
+    try {
+      for (const message of source) messages.push(message)
+    } catch (defect) {
+      this.cancel()
+      return Effect.die(defect)
+    }
     if (messages.length === 0) return this.submit(restore)
     const traced = messages.map((message) => ({
-      exchange: message?.exchange ?? defaults?.exchange ?? "",
-      routingKey: message?.routingKey ?? defaults?.routingKey ?? "",
+      exchange: textOf(message?.exchange ?? defaults?.exchange),
+      routingKey: textOf(message?.routingKey ?? defaults?.routingKey),
       messageId: message?.messageId,
       correlationId: message?.correlationId
     }))
@@ -83,14 +94,14 @@ export class Call {
     try {
       submission = this.submission = this.encode()
     } catch (error) {
-      const invalid = asInvalidInput(error)
-      this.endSpan(invalid)
-      return Effect.fail(invalid)
+      const invalid = Effect.suspend(() => Effect.fail(asInvalidInput(error)))
+      return Effect.onError(invalid, (cause) => Effect.sync(() => this.endSpan(cause)))
     }
     const { onSettled, span } = this
     submission.firstIndex = this.firstIndex
     submission.pinnedTo = this.pinnedTo
-    if (span !== undefined) submission.onSettled(() => this.endSpan(submission.error))
+    if (span !== undefined)
+      submission.onSettled(() => this.endSpan(submission.failures && Cause.fail(submission.error)))
     if (onSettled !== undefined) submission.onSettled(() => onSettled(submission))
     this.outbox.submit(submission)
     if (submission.answer !== undefined) return submission.answer
@@ -103,6 +114,7 @@ export class Call {
 
   /** The caller has left, perhaps before the call began. */
   cancel(): void {
+    if (this.span !== undefined) this.endSpan(Cause.interrupt(FiberId.none))
     if (this.submission !== undefined) this.outbox.withdraw(this.submission)
     else if (!this.isStarted) for (const message of this.messages) this.release(message)
     this.isStarted = true
@@ -147,19 +159,24 @@ export class Call {
   private complete(message: Message, context: Table | undefined): Message {
     if (typeof message !== "object" || message === null) refuse("message", "must be an object")
     const { defaults } = this.settings
-    const completed = defaults === undefined ? message : withDefaults(defaults, message)
-    return context === undefined ? completed : withHeaders(completed, context)
+    return defaults === undefined && context === undefined ? message : completed(message, defaults, context)
   }
 
   private release(message: Message | undefined): void {
     if (typeof message?.release === "function") this.outbox.runRelease(message.release)
   }
 
-  private endSpan(error: CallError | undefined): void {
-    if (error !== undefined) this.span?.attribute("error.type", errorType(error))
-    this.span?.end(this.outbox.session.background.clock.unsafeCurrentTimeNanos(), error ? Exit.fail(error) : Exit.void)
+  private endSpan(cause: Cause.Cause<unknown> | undefined): void {
+    const { span } = this
+    if (span === undefined) return
+    this.span = undefined
+    if (cause && !Cause.isInterruptedOnly(cause)) span.attribute("error.type", errorType(Cause.squash(cause)))
+    span.end(this.outbox.session.background.clock.unsafeCurrentTimeNanos(), cause ? Exit.failCause(cause) : Exit.void)
   }
 }
+
+/** A span is named before its messages have been checked. */
+const textOf = (name: unknown): string => (typeof name === "string" ? name : "")
 
 const atIndex = (error: unknown, index: number): unknown => {
   try {

@@ -5,13 +5,14 @@
 import * as Effect from "effect/Effect"
 import { InvalidInput, type Outcome, type PublishError, PublishNacked, PublishReturned } from "../../AmqpError.js"
 import type { ChannelLife, Sender } from "../link/ChannelLife.js"
-import type { ManagedChannel } from "../recovery/ManagedChannel.js"
-import { channelClosedHere, type Closed, isBrokerComplaint, withOutcome } from "../shared/errors.js"
+import { type ManagedChannel, mayHaveCaused } from "../recovery/ManagedChannel.js"
+import { channelClosedHere, type Closed, withOutcome } from "../shared/errors.js"
 import { Chain } from "../state/Chain.js"
 import { ConfirmLedger } from "../state/ConfirmLedger.js"
 import { blameOf } from "./blame.js"
 import { headerTooLarge, type Outgoing } from "./Outgoing.js"
 import { type Return, Returns } from "./Returns.js"
+import { Trial } from "./Trial.js"
 
 export interface CourierOptions {
   readonly confirm: boolean
@@ -42,6 +43,7 @@ export class Courier implements Sender {
   private isOpening = false
   /** A suspect travels alone, so that a second close of the connection convicts it. */
   private suspect: Outgoing | undefined = undefined
+  private trial: Trial | undefined = undefined
 
   constructor(
     private readonly channel: ManagedChannel,
@@ -52,6 +54,7 @@ export class Courier implements Sender {
   attach(life: ChannelLife): void {
     if (life.closed !== undefined) return
     this.life = life
+    this.trial = Trial.on(life.link)
     life.setSender(this)
     life.onClosed((closed) => this.lost(closed))
     life.wake()
@@ -68,8 +71,9 @@ export class Courier implements Sender {
     this.ready.remove(message)
   }
 
-  /** Call after `accept`. */
+  /** Call after `accept`, and after messages that were sent have been settled. */
   dispatch(): void {
+    this.trial?.review()
     if (this.ready.size === 0) return
     if (this.life === undefined) return this.openLife()
     if (this.ledger.size <= this.options.maxInFlight + UNANSWERED_SLACK) return this.life.wake()
@@ -81,12 +85,14 @@ export class Courier implements Sender {
     if (message === undefined) return undefined
     if (message.isSuspect || this.suspect !== undefined) {
       const isWayClear = this.suspect ? this.suspect.stage === "done" : !this.hasUnsettled()
-      if (!isWayClear) return undefined
+      if (!isWayClear || (message.isSuspect && !this.trial!.begin(message, this.life!))) return undefined
       this.suspect = message.isSuspect ? message : undefined
     }
     const { frameMax } = this.life!.link
     // The link may be a newer one, with smaller frames, than when the message was checked.
-    if (message.bodyAt - message.headerAt > frameMax) return this.refuseHeader(message, frameMax)
+    const headerSize = message.bodyAt - message.headerAt
+    if (headerSize > frameMax) return this.refuse(message, "headers", headerTooLarge(headerSize, frameMax))
+    if (!message.isWhole) return this.refuse(message, "body", "changed its size before it was released")
     this.ready.remove(message)
     message.markSent()
     if (this.options.confirm) this.ledger.add(message)
@@ -116,14 +122,13 @@ export class Courier implements Sender {
     return false
   }
 
-  private refuseHeader(message: Outgoing, frameMax: number): undefined {
-    const problem = headerTooLarge(message.bodyAt - message.headerAt, frameMax)
+  private refuse(message: Outgoing, field: string, problem: string): undefined {
     const error = message.mayHaveArrived
       ? withOutcome(
-          channelClosedHere("Other", `The message cannot be sent again: headers ${problem}`),
+          channelClosedHere("Other", `The message cannot be sent again: ${field} ${problem}`),
           "MayHaveArrived"
         )
-      : new InvalidInput({ field: "headers", problem })
+      : new InvalidInput({ field, problem })
     this.outcomes.settle(message, error)
     this.outcomes.afterSettling()
     this.dispatch()
@@ -159,7 +164,7 @@ export class Courier implements Sender {
     const isRefusal = closed._tag === "ChannelClosed" && closed.method === "basic.publish"
     if (isRefusal && !this.options.confirm) this.warn(closed)
     const verdicts = isRefusal ? judge(sent, passed, closed.replyText) : undefined
-    const isComplaint = isBrokerComplaint(closed)
+    const isComplaint = closed._tag === "ConnectionClosed" && mayHaveCaused(closed, "basic.publish")
 
     // Rebuilt first, because settling runs `release`, and must find each message where its stage says.
     const failed: Array<[Outgoing, Outcome]> = []

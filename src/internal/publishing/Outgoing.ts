@@ -28,13 +28,16 @@ export interface Limits {
 /** Such a body is one frame on any link. */
 const INLINE_BODY = MIN_FRAME_SIZE - FRAME_OVERHEAD
 
+const refuseBody = (body: unknown): never =>
+  refuse("body", `must be a string, a Uint8Array or an array of them, but is ${describe(body)}`)
+
 const sizeOf = (body: Body): number => {
   if (body instanceof Uint8Array) return body.length
   if (typeof body === "string") return Buffer.byteLength(body)
-  if (Array.isArray(body) && body.every((segment) => segment instanceof Uint8Array)) {
-    return body.reduce((sum, segment) => sum + segment.length, 0)
-  }
-  return refuse("body", `must be a string, a Uint8Array or an array of them, but is ${describe(body)}`)
+  if (!Array.isArray(body)) return refuseBody(body)
+  let size = 0
+  for (const segment of body) size += segment instanceof Uint8Array ? segment.length : refuseBody(body)
+  return size
 }
 
 const writeBody = (out: ByteWriter, body: Body): void => {
@@ -64,6 +67,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
   readonly routingKey: string
   readonly mandatory: boolean
   readonly userId: string | undefined
+  readonly replyTo: string | undefined
   readonly bodySize: number
   /** What it counts towards the limit on bytes. */
   readonly size: number
@@ -104,6 +108,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
     this.exchange = exchange
     this.routingKey = routingKey
     this.userId = message.userId
+    this.replyTo = message.replyTo
     this.mandatory = message.mandatory ?? (exchange === "" && !String(routingKey).startsWith(DIRECT_REPLY_TO))
 
     const out = openRecord()
@@ -119,7 +124,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
     if (bodySize > 0) {
       if (release !== undefined) this.segments = segmentsOf(body)
       else if (copiesNow && bodySize <= INLINE_BODY) writeBodyFrame(out, body)
-      else this.uncopied = body
+      else this.uncopied = Array.isArray(body) ? segmentsOf(body) : body
     }
     this.release = release
     this.slab = out.hold()
@@ -149,6 +154,11 @@ export class Outgoing implements Content, Linked<Outgoing> {
       this.release = () => pool.giveBack(blocks)
     }
     return true
+  }
+
+  /** A body that was lent may have been detached or resized since, and its frames would then break the link. */
+  get isWhole(): boolean {
+    return this.segments === undefined || sizeOf(this.segments) === this.bodySize
   }
 
   /** Call as it is handed to the writer. */

@@ -1,4 +1,6 @@
 /** Which message made the broker close the channel. The close does not say, but its text names what was wrong. */
+import { encodeShortText } from "../wire/text.js"
+import { DIRECT_REPLY_TO } from "./message.js"
 import type { Outgoing } from "./Outgoing.js"
 
 export interface Blame {
@@ -10,13 +12,17 @@ export interface Blame {
   readonly isCertain: boolean
 }
 
-/** The broker cuts its text at 255 bytes, so a long name may be quoted only in part. */
+/** One character for each byte. */
+const asBytes = (text: string): string => encodeShortText(text).toString("latin1")
+
+/** The broker cuts its text at 255 bytes, even within a character, so a long name may be quoted only in part. */
 const quotes = (text: string, label: string, name: string): boolean => {
   const at = text.indexOf(`${label} '`)
   if (at < 0) return false
-  const quoted = text.slice(at + label.length + 2)
-  const isCut = quoted.endsWith("...") && `${name}' `.startsWith(quoted.replace(/[^ -~]?\.\.\.$/u, ""))
-  return isCut || quoted === `${name}'` || quoted.startsWith(`${name}' `)
+  const quoted = asBytes(text.slice(at + label.length + 2))
+  const whole = `${asBytes(name)}' `
+  const isCut = quoted.endsWith("...") && whole.startsWith(quoted.slice(0, -3))
+  return isCut || `${quoted} `.startsWith(whole)
 }
 
 export const blameOf = (text: string): Blame => {
@@ -24,6 +30,9 @@ export const blameOf = (text: string): Blame => {
   if (size !== undefined) return { isCertain: true, matches: (message) => message.bodySize === Number(size) }
   if (text.includes("user_id property")) {
     return { isCertain: true, matches: ({ userId }) => userId !== undefined && quotes(text, "set to", userId) }
+  }
+  if (text.includes("fast reply consumer")) {
+    return { isCertain: false, matches: ({ replyTo }) => replyTo === DIRECT_REPLY_TO }
   }
   const isTopic = text.includes("access to topic '")
   return {

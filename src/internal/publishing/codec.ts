@@ -1,5 +1,6 @@
 /** Typed values to and from bodies. */
 import * as Effect from "effect/Effect"
+import * as Inspectable from "effect/Inspectable"
 import * as Schema from "effect/Schema"
 import { DecodeFailed, InvalidInput } from "../../AmqpError.js"
 import type { Body, Envelope, Message } from "./message.js"
@@ -72,7 +73,9 @@ const attempt = <A, R, E>(
     return Effect.isEffect(result) ? (result as Effect.Effect<A, unknown, R>) : Effect.succeed(result as A)
   }).pipe(
     Effect.catchAllDefect(Effect.fail),
-    Effect.mapError((cause) => onFailure(cause, cause instanceof Error ? cause.message : String(cause)))
+    Effect.mapError((cause) =>
+      onFailure(cause, cause instanceof Error ? cause.message : Inspectable.toStringUnknown(cause, 0))
+    )
   )
 
 export const encodeMessage = <A, I, R>(

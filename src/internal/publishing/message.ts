@@ -1,6 +1,6 @@
 /** A message as users write it, and the rules that the broker would enforce by closing the channel. */
 import { refuse } from "../shared/validate.js"
-import { mergeTables, type Table } from "../wire/fieldValue.js"
+import { isTable, mergeTables, type Table } from "../wire/fieldValue.js"
 import type { Properties } from "../wire/properties.js"
 
 /** Text, which is sent as UTF-8; bytes; or segments of bytes, which are sent one after the other. */
@@ -45,16 +45,35 @@ export const checkRoutingHeaders = ({ BCC, CC }: Table): void => {
   if (BCC !== undefined && !Array.isArray(BCC)) refuse("headers.BCC", "must be an array of routing keys")
 }
 
-/** Headers are merged. Any other property of the message wins, unless it is `undefined`. */
-export const withDefaults = (defaults: Envelope, message: Message): Message => {
-  const merged: Record<string, unknown> = { ...message, body: message.body }
-  for (const key in defaults) merged[key] ??= defaults[key as keyof Envelope]
-  if (defaults.headers && message.headers) merged.headers = mergeTables(defaults.headers, message.headers)
-  return merged as unknown as Message
+/** What is not a table is passed on as it is, for the encoder to refuse. */
+const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table | undefined => {
+  if (under === undefined || over === undefined) return over === undefined ? under : over
+  if (!isTable(under)) return under
+  return isTable(over) ? mergeTables(under, over) : over
 }
 
-export const withHeaders = (message: Message, headers: Table): Message => ({
-  ...message,
+/**
+ * A message over its defaults, with a trace context on top. Headers are merged. Each property is named, because a
+ * spread would miss the getters of a class.
+ */
+export const completed = (message: Message, defaults: Envelope = {}, context?: Table): Required<Message> => ({
   body: message.body,
-  headers: mergeTables(message.headers ?? undefined, headers)
+  release: message.release,
+  headers: mergeHeaders(mergeHeaders(defaults.headers, message.headers), context),
+  exchange: message.exchange ?? defaults.exchange,
+  routingKey: message.routingKey ?? defaults.routingKey,
+  mandatory: message.mandatory ?? defaults.mandatory,
+  contentType: message.contentType ?? defaults.contentType,
+  contentEncoding: message.contentEncoding ?? defaults.contentEncoding,
+  persistent: message.persistent ?? defaults.persistent,
+  priority: message.priority ?? defaults.priority,
+  correlationId: message.correlationId ?? defaults.correlationId,
+  replyTo: message.replyTo ?? defaults.replyTo,
+  expiration: message.expiration ?? defaults.expiration,
+  messageId: message.messageId ?? defaults.messageId,
+  timestamp: message.timestamp ?? defaults.timestamp,
+  type: message.type ?? defaults.type,
+  userId: message.userId ?? defaults.userId,
+  appId: message.appId ?? defaults.appId,
+  clusterId: message.clusterId ?? defaults.clusterId
 })

@@ -44,8 +44,8 @@ export const publisherSettings = (session: Session, options: PublisherOptions): 
   maxInFlightBytes: checkCount("maxInFlightBytes", options.maxInFlightBytes ?? 32 * 1024 * 1024),
   timeoutMillis: checkMillis("timeout", options.timeout ?? 10_000, 1),
   closeTimeoutMillis: checkMillis("closeTimeout", options.closeTimeout ?? session.settings.closeTimeoutMillis),
-  confirm: options.confirm ?? true,
-  republish: options.republish ?? true,
-  defaults: options.defaults,
+  confirm: checkChoice("confirm", options.confirm ?? true, [true, false]),
+  republish: checkChoice("republish", options.republish ?? true, [true, false]),
+  defaults: options.defaults ?? undefined,
   tracing: checkChoice("tracing", options.tracing ?? "auto", TRACING_CHOICES)
 })

@@ -53,7 +53,7 @@ export interface Publisher {
   ) => Effect.Effect<void, BatchFailed | InvalidInput>
   /**
    * Publishes a stream chunk by chunk, and ends when all is confirmed.
-   * After a failure it takes no further chunk, waits for what is under way, and fails.
+   * It looks for failures after each chunk. Then it takes no more, waits for what is under way, and fails.
    */
   readonly sink: Sink.Sink<void, Message, never, BatchFailed | InvalidInput>
   /** Waits for the outcome of everything so far, and fails with the failures whose receipts nobody has read. */
