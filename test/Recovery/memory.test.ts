@@ -4,7 +4,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Schedule, Stream } from "effect"
 import { Channel, Connection, Publisher, Topology } from "effect-rabbitmq"
 import { connected, faultProxy, uniqueName } from "../support/live.js"
-import { collect, newQueue, proxied, replayed, takeDown } from "./support.js"
+import { collect, newQueue, proxied, replayed, takeDown, watched } from "./support.js"
 
 setFlagsFromString("--expose-gc")
 const collectGarbage = runInNewContext("gc") as () => void
@@ -22,7 +22,7 @@ const growthOf = <E, R>(round: Effect.Effect<unknown, E, R>, rounds: number) =>
     return Math.min(...levels.slice(1).map((level, index) => level - levels[index]!)) / rounds
   })
 
-describe("memory stays flat", () => {
+describe("memory stays flat", { timeout: 180_000 }, () => {
   it.scopedLive("while topology comes and goes, and none of it is replayed", () =>
     proxied({}, (proxy, client) =>
       Effect.gen(function* () {
@@ -59,6 +59,23 @@ describe("memory stays flat", () => {
         const round = Effect.zip(cutAndRecover, publisher.publish({ exchange: "amq.direct", routingKey: "", body: "" }))
         expect(yield* growthOf(round, 25)).toBeLessThan(10_000)
       }).pipe(connected({ url: proxy.url, recovery: { schedule: Schedule.forever } }))
+    })
+  )
+
+  it.scopedLive("in the fiber that reconnects, where the growth would be too slow to weigh", () =>
+    Effect.gen(function* () {
+      const proxy = yield* faultProxy()
+      const sizes: Array<number> = []
+      const url = Effect.map(Effect.getFiberRefs, ({ locals }) => {
+        sizes.push([...locals.values()].flat().length)
+        return proxy.url
+      })
+      yield* Effect.gen(function* () {
+        const client = yield* watched
+        proxy.intercept(({ connection }) => (connection % 2 === 0 ? "cut" : "forward"))
+        for (let round = 0; round < 6; round++) yield* client.survive(() => proxy.cut())
+        expect(sizes.at(-1)).toBe(sizes.at(-5))
+      }).pipe(connected({ url, recovery: { schedule: Schedule.forever } }))
     })
   )
 

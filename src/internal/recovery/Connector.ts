@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Fiber from "effect/Fiber"
 import * as Random from "effect/Random"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
@@ -22,6 +23,14 @@ export interface Opened {
 /** A host that is merely away says less than one that turned the client down. */
 const isAbsence = (error: ConnectError): boolean =>
   error._tag === "ConnectionFailed" && ["Refused", "Unreachable", "Timeout"].includes(error.reason)
+
+/** A fiber that runs another's finalizer keeps an entry of its fiber refs for good, and the supervisor lives long. */
+const closeApart = (scope: Scope.CloseableScope): Effect.Effect<void> =>
+  Effect.forkDaemon(Scope.close(scope, Exit.void)).pipe(
+    Effect.flatMap(Fiber.await),
+    Effect.asVoid,
+    Effect.uninterruptible
+  )
 
 export class Connector {
   /** The provider's latest secret. */
@@ -48,7 +57,7 @@ export class Connector {
   private connectTo(candidate: Candidate): Effect.Effect<Opened, ConnectError, Scope.Scope> {
     return Effect.gen(this, function* () {
       const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-      const release = Scope.close(scope, Exit.void)
+      const release = closeApart(scope)
       const link = yield* this.logIn(candidate).pipe(
         Scope.extend(scope),
         Effect.onError(() => release)
