@@ -12,6 +12,7 @@ import type { ChannelLife } from "../link/ChannelLife.js"
 import type { CallError } from "../link/Requests.js"
 import { ManagedChannel } from "../recovery/ManagedChannel.js"
 import { awaitedBy, type Session } from "../recovery/Session.js"
+import { channelClosedHere } from "../shared/errors.js"
 import type { Cancel } from "../shared/time.js"
 import type { Ticket } from "../state/AckLedger.js"
 import type { QueueRef } from "../state/TopologyRecord.js"
@@ -79,7 +80,7 @@ export class Consumption<D extends QueueDelivery, Job> {
         run: dispatch.tracing === "never" ? (job) => treatment.handle(job) : (job) => this.handleTraced(job),
         succeeded: (job) => treatment.succeeded(job),
         failed: (job, cause) => treatment.failed(lineup.deliveriesOf(job), cause),
-        abandoned: (job) => treatment.dropped(lineup.deliveriesOf(job))
+        abandoned: (job) => this.abandoned(lineup.deliveriesOf(job))
       },
       session.background
     )
@@ -115,12 +116,18 @@ export class Consumption<D extends QueueDelivery, Job> {
     Deferred.unsafeDone(this.fatal, Exit.failCause(cause))
   }
 
-  /** The shutdown runs in a fiber of its own. A handler that asks for it does not wait, as it is being waited for. */
-  stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
+  /** Each shutdown runs in a fiber of its own. A handler that asks for it does not wait, as it is being waited for. */
+  static stop<D extends QueueDelivery, Job>(
+    group: ReadonlyArray<Consumption<D, Job>>,
+    exit: Exit.Exit<unknown, unknown>
+  ): Effect.Effect<void> {
     return Effect.flatMap(FiberRef.get(awaitedBy), (owners) => {
-      const isInside = owners.includes(this) || (exit._tag === "Failure" && this.workers.isInterruptor(exit.cause))
-      const shutdown = this.beginShutdown()
-      return isInside ? Effect.void : Effect.asVoid(Fiber.await(shutdown))
+      const waiting = group.find(({ workers }) => exit._tag === "Failure" && workers.isInterruptor(exit.cause))
+      const shutdowns = group.map((each) => each.beginShutdown())
+      // The handler waits for all that this fiber has yet to do, which may include closing the connection.
+      if (waiting !== undefined) return FiberRef.set(awaitedBy, [...owners, waiting, waiting.session])
+      const isInside = group.some((each) => owners.includes(each))
+      return isInside ? Effect.void : Effect.forEach(shutdowns, Fiber.await, { discard: true })
     })
   }
 
@@ -176,6 +183,16 @@ export class Consumption<D extends QueueDelivery, Job> {
       interruptStuck()
     })
     this.timers.add(cancel)
+  }
+
+  /** Their handler's fiber was interrupted: by the shutdown, for being stuck, or by the handler's own doing. */
+  private abandoned(deliveries: ReadonlyArray<D>): void {
+    const { treatment } = this
+    treatment.dropped(deliveries)
+    if (this.shutdown !== undefined) return
+    if (!treatment.isStream) return void this.fork(treatment.failed(deliveries, Cause.interrupt(FiberId.none)))
+    // Only a new subscription brings an offset again.
+    this.subscription.life?.close(channelClosedHere("Unresponsive", "A handler was interrupted"))
   }
 
   private handleTraced(job: Job): Effect.Effect<unknown, unknown> {

@@ -99,6 +99,7 @@ export class Retrier {
     const known = this.plans.get(policy)
     if (known !== undefined) return Effect.succeed(known)
     return planOf(this.queue, policy).pipe(
+      Effect.tap(() => (this.declared.size === 0 ? this.requireQueue : Effect.void)),
       Effect.tap(({ parking, waits }) =>
         Effect.forEach([...waits, parking], (each) =>
           Effect.suspend(() => (this.declared.has(each.name) ? Effect.void : this.declare(each)))
@@ -124,6 +125,16 @@ export class Retrier {
       yield* Effect.catchTag(publish, "PublishReturned", () => Effect.zipRight(this.declare(destination), publish))
       return destination.name
     })
+  }
+
+  /** A misspelt name must not leave durable queues behind. */
+  private get requireQueue(): Effect.Effect<unknown, RequestError> {
+    const check = sharedAdmin(this.session).checkQueue({ name: this.queue, declaration: undefined })
+    return Effect.catchIf(
+      check,
+      (error) => error._tag === "ChannelClosed" && error.reason !== "NotFound",
+      () => Effect.void
+    )
   }
 
   private declare({ arguments: table, name }: Destination): Effect.Effect<void, RequestError> {

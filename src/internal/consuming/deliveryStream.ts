@@ -33,7 +33,7 @@ export const deliveryStream = (
         () =>
           new Feed(channel, {
             ...termsOf(options),
-            queue: plainQueueRef(session, queue),
+            queue: plainQueueRef(session, queue, options),
             isStream: false,
             // The broker's own no-ack mode has no limit on what it sends, so the prefetch stays in force.
             noAck: false,

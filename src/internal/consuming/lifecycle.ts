@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 
 /** Nothing has happened on the broker until `start`. Whatever comes of that, `stop` must follow. */
 export interface Startable<StartError, E> {
@@ -41,7 +41,8 @@ export const startInScope = <StartError, E>(
         Effect.interruptible,
         Effect.forkDaemon
       )
-      yield* Effect.addFinalizer((exit) => consumer.stop(exit))
-      return { join: Fiber.join(fiber) }
+      // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
+      yield* Scope.addFinalizerExit(yield* Effect.scope, (exit) => Effect.uninterruptible(consumer.stop(exit)))
+      return { join: Effect.flatten(Fiber.await(fiber)) }
     })
   )

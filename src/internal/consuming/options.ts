@@ -3,7 +3,7 @@ import { randomUUID } from "node:crypto"
 import type * as Duration from "effect/Duration"
 import type * as Schedule from "effect/Schedule"
 import { type Tracing, TRACING_CHOICES } from "../shared/tracing.js"
-import { checkChoice, checkCount, checkGivenName, checkInteger, checkMillis } from "../shared/validate.js"
+import { checkChoice, checkCount, checkGivenName, checkInteger, checkMillis, refuse } from "../shared/validate.js"
 import { mergeTables, type Table } from "../wire/fieldValue.js"
 import type { Delivery } from "./delivery.js"
 import type { RetryQueueType } from "./retryFormat.js"
@@ -105,6 +105,7 @@ export interface Dispatch {
 
 /** Throws `InvalidInput`. */
 export const dispatchOf = (options: DispatchOptions<never>, perHandler: number, atLeast: number): Dispatch => {
+  if (options.key !== undefined && typeof options.key !== "function") refuse("key", "must be a function of a delivery")
   const concurrency = checkCount("concurrency", options.concurrency ?? 1, MAX_PREFETCH)
   const usual = Math.min(Math.max(atLeast, perHandler * concurrency), MAX_PREFETCH)
   return {

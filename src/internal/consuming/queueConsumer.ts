@@ -13,7 +13,14 @@ import { type Delivery, QueueDelivery } from "./delivery.js"
 import { Failures } from "./Failures.js"
 import type { Startable } from "./lifecycle.js"
 import { ByKey, InBatches, InOrder, type Lineup } from "./Lineup.js"
-import { type ConsumerOptions, type Dispatch, dispatchOf, MAX_PREFETCH, termsOf } from "./options.js"
+import {
+  type ConsumerOptions,
+  type Dispatch,
+  dispatchOf,
+  MAX_PREFETCH,
+  type SubscriptionOptions,
+  termsOf
+} from "./options.js"
 
 /** When a batch is handed over. */
 export interface BatchOptions {
@@ -36,8 +43,11 @@ export interface BatchHandler<E, R> {
 export type Handler<E, R> = ((delivery: Delivery) => Effect.Effect<unknown, E, R>) | BatchHandler<E, R>
 
 /** A nack on a stream closes the connection on some brokers, and acts as an ack on the others. */
-export const plainQueueRef = (session: Session, queue: Named): QueueRef => {
+export const plainQueueRef = (session: Session, queue: Named, options: SubscriptionOptions): QueueRef => {
   const ref = queueRef(session, queue)
+  if (options.arguments?.["x-stream-offset"] !== undefined) {
+    refuse("arguments.x-stream-offset", "is for a stream: consume it with Streams.consume")
+  }
   return queueType(ref) === "stream" ? refuse("queue", "is a stream: consume it with Streams.consume") : ref
 }
 
@@ -76,7 +86,7 @@ const consumerOf = <Job>(
   return {
     start: Effect.zipRight(failures.prepare, consumption.start),
     keep: consumption.keep,
-    stop: (exit) => consumption.stop(exit),
+    stop: (exit) => Consumption.stop([consumption], exit),
     wake: () => consumption.workers.wake()
   }
 }
@@ -106,8 +116,11 @@ export const makeQueueConsumer = <E, R>(
     validate(() => {
       // The runtime supplies `R` to every handler, and only the handler's errors reach `onFailure`.
       const supplied = handler as Handler<unknown, never>
-      const context = { session, runtime, queue: plainQueueRef(session, queue), options } as Context
-      if (typeof supplied !== "function") return batchConsumerOf(context, supplied[BatchKey])
+      const context = { session, runtime, queue: plainQueueRef(session, queue, options), options } as Context
+      if (typeof supplied !== "function") {
+        const batch = supplied?.[BatchKey] ?? refuse("handler", "must be a function, or come from Consumer.batched")
+        return batchConsumerOf(context, batch)
+      }
       const lineup = options.key === undefined ? new InOrder<QueueDelivery>() : new ByKey<QueueDelivery>(options.key)
       return consumerOf(context, dispatchOf(options, 4, 16), lineup, supplied, ackOne)
     })

@@ -39,7 +39,8 @@ export class Presence {
         this.checks.set(name, (check = fiber))
         fiber.addObserver(() => this.checks.delete(name))
       }
-      return Fiber.join(check)
+      // A join would give the caller the connection's fiber refs.
+      return Effect.flatten(Fiber.await(check))
     })
   }
 }

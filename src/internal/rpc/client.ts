@@ -7,6 +7,7 @@ import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import {
   type DecodeFailed,
+  InvalidInput,
   type PublishError,
   type PublishNacked,
   type RequestError,
@@ -101,6 +102,9 @@ class Caller {
   call(named: Named, request: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
     return Effect.gen(this, function* () {
       const queue = yield* validate(() => queueRef(this.session, named))
+      if (typeof request !== "object" || request === null) {
+        return yield* new InvalidInput({ field: "request", problem: "must be an object with a body" })
+      }
       const timeoutMillis = yield* validate(() => timeoutOf(options?.timeout ?? this.options.timeout))
       const deadline = this.session.background.now() + timeoutMillis
       const unserved = () => new RpcUnserved({ queue: queue.name, reason: "NoConsumer" })

@@ -31,7 +31,12 @@ export type RpcHandler<E, R> = (request: Delivery) => Effect.Effect<Body | RpcMe
 const messageOf = (reply: Body | RpcMessage): RpcMessage =>
   typeof reply === "object" && reply !== null && "body" in reply ? reply : { body: reply }
 
-/** A failed handler is answered and acked. Only a reply that cannot be sent has the request handled again. */
+/** The broker refuses a reply that is too large or names another user, and would do so each time. */
+const isUnsendable = (error: PublishError): boolean =>
+  error._tag === "InvalidInput" ||
+  (error._tag === "ChannelClosed" && error.reason === "PreconditionFailed" && error.outcome === "Refused")
+
+/** A failed handler is answered and acked. Only a reply that cannot be sent for now has the request handled again. */
 export const replying =
   <E, R>(handler: RpcHandler<E, R>) =>
   (request: Delivery): Effect.Effect<void, PublishError, R | Connection> => {
@@ -63,8 +68,7 @@ export const replying =
       Effect.suspend(() => handler(request)),
       {
         onFailure: report,
-        onSuccess: (reply) =>
-          Effect.catchTag(send(messageOf(reply)), "InvalidInput", (error) => report(Cause.fail(error)))
+        onSuccess: (reply) => Effect.catchIf(send(messageOf(reply)), isUnsendable, (error) => report(Cause.fail(error)))
       }
     )
   }

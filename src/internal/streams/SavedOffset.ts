@@ -26,9 +26,10 @@ export class SavedOffset {
       Effect.flatMap((stored) => {
         if (Option.isNone(stored)) return Effect.succeed(undefined)
         const text = stored.value.trim()
+        if (/^(-1|\d{1,15})$/.test(text)) return Effect.succeed((this.saved = Number(text)))
         // Starting anywhere else would skip or repeat messages without a word.
-        if (!/^(-1|\d{1,15})$/.test(text)) return new OffsetStoreFailed({ key, detail: "the value is not an offset" })
-        return Effect.succeed((this.saved = Number(text)))
+        const cure = "Set it to the last handled offset in plain digits, or remove it to start by the offset option"
+        return new OffsetStoreFailed({ key, detail: `${JSON.stringify(text.slice(0, 40))} is not an offset. ${cure}` })
       })
     )
   }

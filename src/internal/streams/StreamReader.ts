@@ -11,7 +11,6 @@ import { type ConsumeError, DecodeFailed, type OffsetStoreFailed, type RequestEr
 import { Consumption } from "../consuming/Consumption.js"
 import { QueueDelivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/Failures.js"
-import type { Startable } from "../consuming/lifecycle.js"
 import { ByKey, InOrder } from "../consuming/Lineup.js"
 import { dispatchOf, termsOf } from "../consuming/options.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
@@ -35,7 +34,7 @@ class Entry extends QueueDelivery implements StreamDelivery {
   }
 }
 
-export class StreamReader implements Startable<RequestError | OffsetStoreFailed, ConsumeError> {
+export class StreamReader {
   private tracker = new OffsetTracker(undefined)
   private readonly consumption: Consumption<Entry, Entry>
   private readonly filter: ReadonlySet<unknown> | undefined
@@ -56,7 +55,9 @@ export class StreamReader implements Startable<RequestError | OffsetStoreFailed,
     if (type !== undefined && type !== "stream") refuse("queue", "is not a stream: consume it with Consumer.run")
     const { filter, key, matchUnfiltered, offsetStore } = options
     const values = filter === undefined ? undefined : [filter].flat()
-    if (values?.length === 0) refuse("filter", "must not be an empty list")
+    if (values?.length === 0 || values?.some((value) => typeof value !== "string")) {
+      refuse("filter", "must be a string, or a list of strings that is not empty")
+    }
     this.filter = values && new Set(values)
     this.saved =
       offsetStore &&
@@ -112,8 +113,11 @@ export class StreamReader implements Startable<RequestError | OffsetStoreFailed,
     return this.consumption.keep
   }
 
-  stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
-    return this.consumption.stop(exit)
+  static stop(readers: ReadonlyArray<StreamReader>, exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
+    return Consumption.stop(
+      readers.map((reader) => reader.consumption),
+      exit
+    )
   }
 
   private get saveFinally(): Effect.Effect<void> {
@@ -152,10 +156,9 @@ export class StreamReader implements Startable<RequestError | OffsetStoreFailed,
     entry.settle("basic.ack", false)
   }
 
+  /** It stops the workers within the call, before any of them can take a later message. */
   private fail(entry: Entry, cause: Cause.Cause<unknown>): Effect.Effect<void> {
-    return Effect.suspend(() => {
-      this.consumption.abort(cause)
-      return logFailure([entry], `The consumer stops at offset ${entry.offset}, so as not to skip it.`, cause)
-    })
+    this.consumption.abort(cause)
+    return logFailure([entry], `The consumer stops at offset ${entry.offset}, so as not to skip it.`, cause)
   }
 }

@@ -31,11 +31,10 @@ export const makeStreamConsumer = <E, R>(
     const readers = yield* validate(() =>
       streams.map((each) => new StreamReader(session, runtime, queueRef(session, each), handle, options))
     )
-    const together = { concurrency: "unbounded", discard: true } as const
     return {
       start: Effect.forEach(readers, (reader) => reader.start, { discard: true }),
-      keep: Effect.forEach(readers, (reader) => reader.keep, together),
-      stop: (exit) => Effect.forEach(readers, (reader) => reader.stop(exit), together),
+      keep: Effect.forEach(readers, (reader) => reader.keep, { concurrency: "unbounded", discard: true }),
+      stop: (exit) => StreamReader.stop(readers, exit),
       offsets: Effect.sync(() =>
         Object.fromEntries(
           readers.flatMap(({ handledUpTo, queue }) => (handledUpTo === undefined ? [] : [[queue.name, handledUpTo]]))

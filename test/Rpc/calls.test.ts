@@ -1,0 +1,258 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Exit, Fiber, FiberRef, Layer, Schema, Scope } from "effect"
+import { Connection, Rpc } from "effect-rabbitmq"
+import { Gates, isBasic, poll, proxied, queueWith, range, takeWith, untilReady } from "../support/consuming.js"
+import { connected, uniqueName, witness } from "../support/live.js"
+import { eventually } from "../support/loopback.js"
+import { broker } from "../support/sharedBroker.js"
+
+const shout = ({ text }: { readonly text: string }) => Effect.succeed(text.toUpperCase())
+
+const served = <E>(handler: Rpc.Handler<E, never>, options?: Rpc.ServerOptions) =>
+  Effect.tap(queueWith([]), (queue) => Layer.build(Rpc.layer(queue, handler, options)))
+
+const texts = <E>(call: Effect.Effect<{ readonly text: string }, E>) => Effect.map(call, ({ text }) => text)
+
+const Add = { request: Schema.Tuple(Schema.Number, Schema.Number), response: Schema.BigInt }
+
+describe.concurrent("RPC", () => {
+  it.scopedLive("matches many concurrent calls with replies that come in another order", () =>
+    Effect.gen(function* () {
+      const queue = yield* served(({ text }) => Effect.delay(Effect.succeed(`re ${text}`), +text % 7), {
+        concurrency: 50
+      })
+      const client = yield* Rpc.client({ maxInFlight: 32 })
+      const replies = yield* Effect.forEach(range(500), (n) => texts(client.call(queue, { body: `${n}` })), {
+        concurrency: "unbounded"
+      })
+      expect(replies).toEqual(range(500).map((n) => `re ${n}`))
+    }).pipe(connected())
+  )
+
+  it.scopedLive("carries properties both ways, and bodies that are empty or large", () =>
+    Effect.gen(function* () {
+      const queue = yield* served(({ body, headers, type }) => Effect.succeed({ body, headers, type: `${type}.reply` }))
+      const client = yield* Rpc.client()
+      for (const size of [0, 300_000]) {
+        const reply = yield* client.call(queue, { body: "x".repeat(size), type: "t", headers: { a: 1 } })
+        expect([reply.body.length, reply.type, reply.headers.a]).toEqual([size, "t.reply", 1])
+      }
+    }).pipe(connected())
+  )
+
+  it.scopedLive("encodes and decodes by a contract, and tells which side broke it", () =>
+    Effect.gen(function* () {
+      const adder = yield* served(Rpc.typed(Add, ([a, b]) => Effect.succeed(BigInt(a + b))))
+      const client = yield* Rpc.client()
+      expect(yield* client.callAs(Add, adder, [1, 2])).toBe(3n)
+      const errors = yield* Effect.all([
+        Effect.flip(client.callAs(Add, adder, [1] as never)),
+        Effect.flip(client.call(adder, { body: "[1]" })),
+        Effect.flip(client.callAs(Add, yield* served(shout), [1, 2]))
+      ])
+      expect(errors.map(({ _tag }) => _tag)).toEqual(["InvalidInput", "RpcFailed", "DecodeFailed"])
+    }).pipe(connected())
+  )
+
+  it.scopedLive("tells the caller of a handler that fails or gives what cannot be sent, and runs it only once", () =>
+    Effect.gen(function* () {
+      const ways: Record<string, () => Effect.Effect<Rpc.Message, unknown>> = {
+        "Error: failed": () => Effect.fail(new Error("failed")),
+        SyntaxError: () => JSON.parse("{") as never,
+        "InvalidInput: body": () => Effect.void as never,
+        "InvalidInput: headers": () => Effect.succeed({ body: "", headers: { a: NaN } }),
+        PRECONDITION_FAILED: () => Effect.succeed({ body: "", userId: "somebody else" })
+      }
+      const seen: Array<string> = []
+      const queue = yield* served(({ text }) => (seen.push(text), ways[text]!()))
+      const client = yield* Rpc.client({ timeout: "15 seconds" })
+      for (const body of Object.keys(ways)) {
+        const error = yield* Effect.flip(client.call(queue, { body }))
+        expect(error).toMatchObject({ _tag: "RpcFailed", detail: expect.stringContaining(body) as string })
+      }
+      expect(seen).toEqual(Object.keys(ways))
+    }).pipe(connected())
+  )
+
+  it.scopedLive("times out, and gives the late reply to no other call", () =>
+    Effect.gen(function* () {
+      const gates = new Gates<string>()
+      const queue = yield* served(({ text }) => Effect.as(gates.pass(text), text))
+      const client = yield* Rpc.client({ requireConsumer: false })
+      const error = yield* Effect.flip(client.call(queue, { body: "slow", expiration: 60_000 }, { timeout: 200 }))
+      expect(error).toMatchObject({ _tag: "RequestTimeout", timeoutMillis: 200 })
+      const next = yield* Effect.fork(texts(client.call(queue, { body: "next" })))
+      yield* gates.open("slow", "next")
+      expect(yield* Fiber.join(next)).toBe("next")
+    }).pipe(connected())
+  )
+
+  it.scopedLive("fails with RpcUnserved if the queue is missing or has no consumer, and leaves no request", () =>
+    Effect.gen(function* () {
+      const client = yield* Rpc.client()
+      const idle = yield* queueWith([])
+      const refusal = (queue: string) => Effect.flip(client.call(queue, { body: "" }))
+      expect(yield* refusal(uniqueName())).toMatchObject({ _tag: "RpcUnserved", reason: "NoQueue" })
+      expect(yield* refusal(idle.name)).toMatchObject({ _tag: "RpcUnserved", reason: "NoConsumer" })
+      expect((yield* idle.status).messageCount).toBe(0)
+      expect(yield* texts(client.call(yield* served(shout), { body: "a" }))).toBe("A")
+    }).pipe(connected())
+  )
+
+  it.scopedLive("can wait for a server to start, with a request that expires at its timeout", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith([])
+      const client = yield* Rpc.client({ requireConsumer: false })
+      yield* Effect.flip(client.call(queue, { body: "expired" }, { timeout: 100 }))
+      yield* untilReady(queue, 0)
+      const call = yield* Effect.fork(texts(client.call(queue, { body: "a" }, { timeout: Infinity })))
+      yield* untilReady(queue, 1)
+      yield* Effect.forkScoped(Rpc.serve(queue, shout))
+      expect(yield* Fiber.join(call)).toBe("A")
+    }).pipe(connected())
+  )
+
+  it.scopedLive("fails a waiting call, and every later one, when the client's scope closes", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith([])
+      const scope = yield* Scope.make()
+      const client = yield* Scope.extend(Rpc.client({ requireConsumer: false }), scope)
+      const waiting = yield* Effect.fork(Effect.flip(client.call(queue, { body: "" })))
+      yield* untilReady(queue, 1)
+      yield* Scope.close(scope, Exit.void)
+      expect(yield* Fiber.join(waiting)).toMatchObject({ reason: "ClosedByApplication", outcome: "MayHaveArrived" })
+      const later = yield* Effect.flip(client.call(queue, { body: "" }))
+      expect(later).toMatchObject({ reason: "ClosedByApplication", outcome: "NotSent" })
+    }).pipe(connected())
+  )
+
+  it.scopedLive("refuses a bad call, and goes on working", () =>
+    Effect.gen(function* () {
+      const queue = yield* served(shout)
+      const client = yield* Rpc.client()
+      const calls = [
+        client.call("", { body: "" }),
+        client.call(queue, { body: "" }, { timeout: 0 }),
+        client.call(queue, { body: 1 as never }),
+        client.call(queue, null as never)
+      ]
+      for (const call of calls) expect((yield* Effect.flip(call))._tag).toBe("InvalidInput")
+      expect(yield* texts(client.call(queue, { body: "a" }))).toBe("A")
+    }).pipe(connected())
+  )
+})
+
+describe.concurrent("RPC with amqplib", () => {
+  it.scopedLive("as the server", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith([])
+      const other = yield* witness()
+      yield* Effect.promise(() =>
+        other.consume(queue.name, (request) => {
+          const { correlationId, replyTo } = request!.properties as { correlationId: string; replyTo: string }
+          const [a, b] = JSON.parse(String(request!.content)) as [number, number]
+          other.sendToQueue(replyTo, Buffer.from("for nobody"))
+          for (const sum of [a + b, -1]) other.sendToQueue(replyTo, Buffer.from(`"${sum}"`), { correlationId })
+          other.ack(request!)
+        })
+      )
+      const client = yield* Rpc.client()
+      const sums = yield* Effect.forEach(range(20), (n) => client.callAs(Add, queue, [n, n]), { concurrency: 20 })
+      expect(sums).toEqual(range(20).map((n) => BigInt(2 * n)))
+    }).pipe(connected())
+  )
+
+  it.scopedLive("as the client, by direct reply-to or a queue of its own, or wanting no reply", () =>
+    Effect.gen(function* () {
+      const seen: Array<string> = []
+      const queue = yield* served((request) => (seen.push(request.text), shout(request)))
+      const [other, own] = [yield* witness(), yield* queueWith([])]
+      const direct: Array<string> = []
+      const replyTo = "amq.rabbitmq.reply-to"
+      yield* Effect.promise(() =>
+        other.consume(replyTo, (m) => direct.push(`${m!.properties.correlationId} ${String(m!.content)}`), {
+          noAck: true
+        })
+      )
+      other.sendToQueue(queue.name, Buffer.from("a"))
+      other.sendToQueue(queue.name, Buffer.from("b"), { replyTo: uniqueName() })
+      other.sendToQueue(queue.name, Buffer.from("c"), { replyTo, correlationId: "1" })
+      other.sendToQueue(queue.name, Buffer.from("d"), { replyTo: own.name, correlationId: "2" })
+      const reply = yield* takeWith(other, own.name)
+      yield* eventually(() => direct.length > 0)
+      expect([...direct, `${reply.properties.correlationId} ${String(reply.content)}`]).toEqual(["1 C", "2 D"])
+      expect(seen).toEqual(["a", "b", "c", "d"])
+    }).pipe(connected())
+  )
+})
+
+describe.concurrent("RPC across an outage", () => {
+  it.scopedLive("fails the call that was under way, sends it no second time, and serves the later ones", () =>
+    proxied((proxy) =>
+      Effect.gen(function* () {
+        const gates = new Gates<string>()
+        const queue = yield* served((request) => Effect.zipRight(gates.pass(request.text), shout(request)))
+        const client = yield* Rpc.client()
+        const frames = proxy.record()
+        const lost = yield* Effect.fork(Effect.flip(client.call(queue, { body: "lost" })))
+        yield* eventually(() => gates.entered.length === 1)
+        yield* Effect.promise(() => proxy.close())
+        expect(yield* Fiber.join(lost)).toMatchObject({ _tag: "ConnectionClosed", outcome: "MayHaveArrived" })
+
+        const during = yield* Effect.fork(texts(client.call(queue, { body: "during" })))
+        yield* gates.open("lost", "during", "after")
+        yield* Effect.promise(() => proxy.accept())
+        expect([yield* Fiber.join(during), yield* texts(client.call(queue, { body: "after" }))]).toEqual([
+          "DURING",
+          "AFTER"
+        ])
+        expect(frames.filter((f) => isBasic("publish")(f) && f.payload.includes(queue.name))).toHaveLength(3)
+      })
+    )
+  )
+
+  it.scopedLive("still gets its reply when only the server was cut off", () =>
+    Effect.gen(function* () {
+      const client = yield* Rpc.client()
+      const reply = yield* proxied((proxy) =>
+        Effect.gen(function* () {
+          const queue = yield* served((request) => (request.redelivered || proxy.cut(), shout(request)))
+          return yield* texts(client.call(queue, { body: "a" }))
+        })
+      )
+      expect(reply).toBe("A")
+    }).pipe(connected())
+  )
+
+  it.scopedLive("times out while the connection is down, says why, and never sends that request", () =>
+    proxied((proxy) =>
+      Effect.gen(function* () {
+        const queue = yield* queueWith([])
+        const client = yield* Rpc.client({ requireConsumer: false })
+        yield* Effect.promise(() => proxy.close())
+        yield* poll((yield* Connection.Connection).state, ({ _tag }) => _tag === "Recovering")
+        const error = yield* Effect.flip(client.call(queue, { body: "old", expiration: 60_000 }, { timeout: 20 }))
+        expect(error.message).toContain("The connection was down")
+        yield* Effect.promise(() => proxy.accept())
+        yield* Effect.forkScoped(client.call(queue, { body: "new" }))
+        expect(String((yield* takeWith(yield* witness(), queue.name)).content)).toBe("new")
+      })
+    )
+  )
+})
+
+it.scopedLive("a call leaves its caller's fiber refs as they were", () =>
+  Effect.gen(function* () {
+    const ref = FiberRef.unsafeMake("caller")
+    const connection = yield* Connection.make({ url: broker.url }).pipe(
+      Effect.locally(ref, "connection"),
+      Effect.fork,
+      Effect.flatMap(Fiber.await),
+      Effect.flatten
+    )
+    yield* Effect.gen(function* () {
+      yield* (yield* Rpc.client()).call(yield* served(shout), { body: "" })
+      expect(yield* FiberRef.get(ref)).toBe("caller")
+    }).pipe(Effect.provideService(Connection.Connection, connection))
+  })
+)
