@@ -10,6 +10,7 @@ import type { RequestError } from "./AmqpError.js"
 import { type DeleteExchangeOptions, type DeleteQueueOptions, sharedAdmin } from "./internal/recovery/Admin.js"
 import { type Named, nameOf, queueRef } from "./internal/recovery/queueRef.js"
 import { type Connection, currentSession } from "./internal/recovery/service.js"
+import type { QueueRef } from "./internal/state/TopologyRecord.js"
 import type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"
 import {
   type Exchange,
@@ -56,14 +57,14 @@ export const queue = <const Type extends string = "classic">(
 export const temporaryQueue = (
   options?: TemporaryQueueOptions
 ): Effect.Effect<Queue, RequestError, Connection | Scope.Scope> =>
-  Effect.flatMap(currentSession, (session) =>
-    Effect.uninterruptibleMask((restore) =>
-      restore(declareQueueOn(sharedAdmin(session), "", { ...options, exclusive: true })).pipe(
-        Effect.tap((declared) => Effect.addFinalizer(() => sharedAdmin(session).discardQueue(declared.queue))),
-        Effect.map((declared) => queueHandle(session, declared.queue))
-      )
-    )
-  )
+  Effect.flatMap(currentSession, (session) => {
+    const admin = sharedAdmin(session)
+    let made: QueueRef | undefined
+    const discard = () => (made && session.record.queues.has(made.name) ? admin.discardQueue(made) : Effect.void)
+    const declare = declareQueueOn(admin, "", { ...options, exclusive: true }, (queue) => (made = queue))
+    // The finalizer comes first, so that no interruption can fall between the broker's answer and it.
+    return Effect.zipWith(Effect.addFinalizer(discard), declare, (_, { queue }) => queueHandle(session, queue))
+  })
 
 /** The handle of an exchange that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
 export const checkExchange = (exchange: Named): Request<Exchange> =>

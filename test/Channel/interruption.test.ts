@@ -1,20 +1,26 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Scope } from "effect"
+import { Effect, Fiber, Scheduler, Scope } from "effect"
 import { Channel, Connection, Consumer, Topology } from "effect-rabbitmq"
 import { connected, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
-import { drain, fill, holds, openChannels, poll, scratchQueue, withPeer, withProxy } from "../support/requests.js"
+import { drain, fill, holds, openChannels, scratchQueue, withPeer, withProxy } from "../support/requests.js"
 
-/** Interrupts an effect after 0, 1, 2, ... turns of the scheduler or the event loop. */
+/** Runs an effect again and again, and interrupts it one step of the runtime later each time, until it gets through. */
 const interruptEverywhere = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
   Effect.gen(function* () {
-    const turn = Effect.async<void>((resume) => void setImmediate(() => resume(Effect.void)))
-    for (const step of [Effect.yieldNow(), turn, Effect.sleep(1)]) {
-      for (let steps = 0; steps < 12; steps++) {
-        const fiber = yield* Effect.fork(effect)
-        yield* Effect.replicateEffect(step, steps)
-        yield* Fiber.interrupt(fiber)
-      }
+    for (let limit = 1, isCut = true; isCut; limit++) {
+      let steps = 0
+      let root: Fiber.RuntimeFiber<unknown, unknown> | undefined
+      const scheduler = Scheduler.make(
+        (task, priority) => Scheduler.defaultScheduler.scheduleTask(task, priority),
+        (fiber) => {
+          root ??= fiber
+          if (++steps === limit) root.unsafeInterruptAsFork(root.id())
+          return false
+        }
+      )
+      yield* Effect.flatMap(Effect.fork(Effect.withScheduler(effect, scheduler)), Fiber.await)
+      isCut = steps >= limit
     }
   })
 
@@ -45,25 +51,34 @@ describe("an interrupted request", () => {
     }).pipe(connected({ recovery: false }))
   )
 
-  it.scopedLive("leaks no channel, consumer or message", () =>
-    withProxy(
-      (proxy) =>
+  it.scopedLive("leaks no channel", () =>
+    withPeer(
+      (peer) =>
         Effect.gen(function* () {
-          const frames = proxy.record()
-          const queue = yield* scratchQueue()
-          yield* fill(queue, ..."12345")
-          const baseline = openChannels(frames)
           yield* interruptEverywhere(Effect.scoped(Channel.make({ confirm: true })))
-          yield* eventually(() => openChannels(frames) === baseline)
-
           const channel = yield* Channel.make()
-          yield* interruptEverywhere(Effect.scoped(channel.consume(queue)))
           yield* interruptEverywhere(channel.recover)
-          yield* poll(queue.status, ({ consumerCount, messageCount }) => consumerCount === 0 && messageCount === 5)
-          expect(yield* channel.checkQueue(queue)).toEqual({ messageCount: 5, consumerCount: 0 })
-          yield* eventually(() => openChannels(frames) === baseline + 1)
+          yield* channel.recover
+          expect(peer.received("channel.open").length - peer.received("channel.close").length).toBe(1)
         }),
-      { channelMax: 4, recovery: false }
+      { channelMax: 1, recovery: false }
+    )
+  )
+
+  it.scopedLive("leaks no consumer, and none of its deliveries", () =>
+    withPeer((peer) =>
+      Effect.gen(function* () {
+        peer.on("basic.consume", (consume, connection) => {
+          connection.answer(consume)
+          connection.deliver(consume)
+        })
+        const channel = yield* Channel.make()
+        yield* interruptEverywhere(Effect.scoped(channel.consume("q")))
+        const started = peer.received("basic.consume").length
+        expect(started).toBeGreaterThan(1)
+        yield* peer.until(() => peer.received("basic.cancel").length === started)
+        yield* peer.until(() => peer.received("basic.nack").length === started)
+      })
     )
   )
 
@@ -108,6 +123,21 @@ describe("an interrupted request", () => {
     )
   )
 })
+
+it.scopedLive("finishes a request that its caller has made uninterruptible", () =>
+  withPeer((peer) =>
+    Effect.gen(function* () {
+      peer.once("queue.declare", () => {})
+      const owned = Effect.acquireRelease(Topology.queue("q"), (queue) => Effect.orDie(queue.delete()))
+      const fiber = yield* Effect.fork(Effect.scoped(owned))
+      const declare = yield* peer.next("queue.declare")
+      yield* Fiber.interruptFork(fiber)
+      declare.connection.answer(declare)
+      yield* Fiber.await(fiber)
+      expect(peer.received("queue.delete")).toHaveLength(1)
+    })
+  )
+)
 
 it.scopedLive("serves a request from the finalizer of an interrupted fiber", () =>
   Effect.gen(function* () {

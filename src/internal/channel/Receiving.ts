@@ -11,6 +11,7 @@ import type { CallError } from "../link/Requests.js"
 import { unsupported } from "../recovery/Admin.js"
 import type { ManagedChannel } from "../recovery/ManagedChannel.js"
 import { type Named, queueRef } from "../recovery/queueRef.js"
+import { Lock } from "../shared/Lock.js"
 import { checkInteger, refuse, validate } from "../shared/validate.js"
 import { queueType } from "../state/TopologyRecord.js"
 import type { ConsumeOptions, Subscription } from "./api.js"
@@ -23,7 +24,7 @@ export class Receiving {
   /** The consumers of queue types over which the broker may close the whole connection. */
   private readonly restricted = new Map<Feed, "quorum" | "stream">()
   /** The broker gives a consumer the prefetch that was set last, so nothing may come between the two. */
-  private readonly qosLock = Effect.unsafeMakeSemaphore(1)
+  private readonly qosLock = new Lock()
 
   constructor(
     private readonly channel: ManagedChannel,
@@ -39,7 +40,7 @@ export class Receiving {
       }),
       () =>
         this.channel.call("basic.qos", "repeatable", (life) =>
-          this.qosLock.withPermits(1)(
+          this.qosLock.around(
             Effect.suspend(() => {
               if (isGlobal)
                 return life.call("basic.qos", { prefetchCount: count, global: true }, () => (this.global = count))
@@ -95,7 +96,7 @@ export class Receiving {
     const checked = Effect.suspend(() =>
       [...this.restricted.values()].includes("stream") ? unsupported("recover", "stream") : request
     )
-    return this.transactions.outside("recover", this.qosLock.withPermits(1)(checked))
+    return this.transactions.outside("recover", this.qosLock.around(checked))
   }
 
   private feedOf(queue: Named, options: ConsumeOptions) {
@@ -119,8 +120,7 @@ export class Receiving {
       sharesChannel: true,
       // What a reader that stops early has not seen can then go back.
       chunkSize: 1,
-      withPrefetch: (life, consume) =>
-        this.qosLock.withPermits(1)(Effect.zipRight(this.setQos(life, perConsumer), consume)),
+      withPrefetch: (life, consume) => this.qosLock.around(Effect.zipRight(this.setQos(life, perConsumer), consume)),
       originOf: this.originOf
     })
     return { consumerTag: terms.consumerTag, feed, type }

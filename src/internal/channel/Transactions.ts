@@ -10,6 +10,7 @@ import type { ChannelLife } from "../link/ChannelLife.js"
 import type { CallError } from "../link/Requests.js"
 import type { Publishing } from "../publishing/publisher.js"
 import { type Closed, withOutcome } from "../shared/errors.js"
+import { Lock } from "../shared/Lock.js"
 
 interface Open {
   readonly life: ChannelLife
@@ -29,7 +30,7 @@ export class Transactions {
   isInUse = false
   private open: Open | undefined = undefined
   private selected: ChannelLife | undefined = undefined
-  private readonly lock = Effect.unsafeMakeSemaphore(1)
+  private readonly lock = new Lock()
 
   constructor(private readonly publishing: Publishing) {}
 
@@ -60,7 +61,7 @@ export class Transactions {
         )
       })
     )
-    return Effect.flatMap(this.current, (life) => (life === undefined ? this.lock.withPermits(1)(whole) : effect))
+    return Effect.flatMap(this.current, (life) => (life === undefined ? this.lock.around(whole) : effect))
   }
 
   /** Commits an ack or a nack that is made outside a transaction, if the channel needs that. */
@@ -80,7 +81,7 @@ export class Transactions {
   outside<A>(name: string, request: Effect.Effect<A, RequestError>): Effect.Effect<A, RequestError> {
     return Effect.flatMap(this.current, (life) =>
       life === undefined
-        ? this.lock.withPermits(1)(request)
+        ? this.lock.around(request)
         : Effect.fail(new InvalidInput({ field: name, problem: "cannot be part of a transaction" }))
     )
   }

@@ -67,7 +67,10 @@ export class Admin {
   }
 
   /** A server-named queue whose name never reaches the caller is deleted again. */
-  declareQueue(declaration: QueueDeclaration): Effect.Effect<QueueStatus & { readonly queue: QueueRef }, RequestError> {
+  declareQueue(
+    declaration: QueueDeclaration,
+    onDeclared?: (queue: QueueRef) => void
+  ): Effect.Effect<QueueStatus & { readonly queue: QueueRef }, RequestError> {
     return Effect.suspend(() => {
       let declared: QueueRef | undefined
       let isAbandoned = false
@@ -79,6 +82,7 @@ export class Admin {
         .call("queue.declare", "repeatable", (life) =>
           declareQueue(life, declaration, ({ consumerCount, messageCount, queue: name }) => {
             const queue = (declared = this.session.record.declareQueue(name, declaration))
+            onDeclared?.(queue)
             tidy()
             return { queue, messageCount, consumerCount }
           })
@@ -116,7 +120,7 @@ export class Admin {
     }
     const { queueLock, record } = this.session
     return this.channel.call("queue.delete", "once", (life) =>
-      queueLock.withPermits(1)(
+      queueLock.around(
         life.call("queue.delete", { queue: queue.name, ifEmpty, ifUnused }, ({ args }) => {
           record.deleteQueue(queue.name)
           return args.messageCount

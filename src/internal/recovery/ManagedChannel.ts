@@ -4,6 +4,7 @@ import type { ChannelClosed, ConnectionClosed, RequestError } from "../../AmqpEr
 import type { ChannelLife } from "../link/ChannelLife.js"
 import type { CallError } from "../link/Requests.js"
 import { channelClosedHere, isBrokerComplaint } from "../shared/errors.js"
+import { Lock } from "../shared/Lock.js"
 import type { Session } from "./Session.js"
 
 /** Whether a request may be sent again when it is unknown whether the first one took effect. */
@@ -22,7 +23,7 @@ const isChannelRefusal = ({ method, replyCode }: ConnectionClosed): boolean =>
 export class ManagedChannel {
   private life: ChannelLife | undefined = undefined
   private closed: ChannelClosed | undefined = undefined
-  private readonly opening = Effect.unsafeMakeSemaphore(1)
+  private readonly opening = new Lock()
 
   constructor(
     readonly session: Session,
@@ -35,7 +36,7 @@ export class ManagedChannel {
 
   /** An open life. It waits out an outage, with no deadline of its own. */
   readonly acquire: Effect.Effect<ChannelLife, RequestError> = Effect.suspend(() =>
-    this.current === undefined ? this.opening.withPermits(1)(this.open) : Effect.succeed(this.current)
+    this.current === undefined ? this.opening.around(this.open) : Effect.succeed(this.current)
   )
 
   /** Runs a request under the deadline, and again on a new life if it was lost through no fault of its own. */

@@ -123,7 +123,7 @@ export class Replay {
 
   private queueTask(queue: RecordedQueue): Task {
     const { queueLock, record } = this.session
-    const run = queueLock.withPermits(1)(Effect.zipRight(this.queue(queue, true), this.bindingsTo(queue)))
+    const run = queueLock.around(Effect.zipRight(this.queue(queue, true), this.bindingsTo(queue)))
     const forget = () => record.deleteQueue(queue.name)
     return { entity: "queue", name: queue.name, method: "queue.declare", run, forget }
   }

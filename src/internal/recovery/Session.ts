@@ -11,6 +11,7 @@ import { type ConnectionClosed, RequestTimeout } from "../../AmqpError.js"
 import type { Link } from "../link/Link.js"
 import { describeEndpoint } from "../link/Pipe.js"
 import { closedByApplication } from "../shared/errors.js"
+import { Lock } from "../shared/Lock.js"
 import * as metrics from "../shared/metrics.js"
 import type { Background } from "../shared/time.js"
 import { Signal } from "../shared/waiting.js"
@@ -41,8 +42,8 @@ export class Session {
   /** How to stop each user of the connection. A shutdown runs those of consumers first. */
   readonly consumerStops: Set<Effect.Effect<void>> = new Set()
   readonly publisherStops: Set<Effect.Effect<void>> = new Set()
-  /** One permit, held while a queue is deleted or is declared again, so that the two never cross. */
-  readonly queueLock: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
+  /** Held while a queue is deleted or is declared again, so that the two never cross. */
+  readonly queueLock: Lock = new Lock()
   /** Set when no link will ever come again. */
   ended: ConnectionClosed | undefined = undefined
   isClosing = false
@@ -115,10 +116,16 @@ export class Session {
 
   withDeadline<A, E>(operation: string, request: Effect.Effect<A, E>): Effect.Effect<A, E | RequestTimeout> {
     const timeoutMillis = this.settings.requestTimeoutMillis
-    return Effect.timeoutFail(Effect.interruptible(request), {
+    const timed = Effect.timeoutFail(request, {
       duration: timeoutMillis,
       onTimeout: () => new RequestTimeout({ operation, timeoutMillis, detail: this.holdUp })
     })
+    // A daemon, because an interruption reaches a fiber's children even while the fiber itself is uninterruptible.
+    return Effect.uninterruptibleMask((restore) =>
+      Effect.flatMap(Effect.forkDaemon(Effect.interruptible(timed)), (fiber) =>
+        Effect.onInterrupt(restore(Effect.flatten(Fiber.await(fiber))), () => Fiber.interrupt(fiber))
+      )
+    )
   }
 
   connected(link: Link): void {

@@ -57,11 +57,12 @@ const checked = <A, B>(check: () => A, request: (input: A) => Request<B>): Reque
 export const declareQueueOn = (
   admin: Admin,
   name: string,
-  options: object = {}
+  options: object = {},
+  onDeclared?: (queue: QueueRef) => void
 ): Request<QueueStatus & { readonly queue: QueueRef }> =>
   checked(
     () => queueDeclaration(name, options as AnyQueueOptions),
-    (declaration) => admin.declareQueue(declaration)
+    (declaration) => admin.declareQueue(declaration, onDeclared)
   )
 
 export const operationsOf = (admin: Admin): Operations => {
