@@ -3,7 +3,7 @@ import { Effect, Fiber } from "effect"
 import { Connection, type Message, Publisher, Topology } from "effect-rabbitmq"
 import { uniqueName } from "../support/live.js"
 import { eventually, recordLogs } from "../support/loopback.js"
-import { broker } from "../support/sharedBroker.js"
+import { atLeast, broker } from "../support/sharedBroker.js"
 import { begin, fate, numbers, queueOn, range, rig, silentPeer } from "./rig.js"
 
 const all = (publisher: Publisher.Publisher, messages: ReadonlyArray<Message.Message>) =>
@@ -152,8 +152,11 @@ describe.concurrent("returns", () => {
 describe.concurrent("a message that closes the channel", () => {
   const offences: Record<string, [Partial<Message.Message>, string]> = {
     "a missing exchange": [{ exchange: uniqueName() }, "NotFound"],
-    "a missing exchange whose name is cut within a character": [{ exchange: "é".repeat(127) }, "NotFound"],
-    "a missing exchange whose name is cut between characters": [{ exchange: `x${"é".repeat(127)}` }, "NotFound"],
+    "a missing exchange whose name is quoted in part": [{ exchange: "x".repeat(255) }, "NotFound"],
+    // Later brokers close the whole connection over such a name.
+    ...(!atLeast("3.11") && {
+      "a missing exchange whose name is cut within a character": [{ exchange: "é".repeat(127) }, "NotFound"]
+    }),
     "a missing exchange with quotes in its name": [{ exchange: "größe' in vhost '" }, "NotFound"],
     "an internal exchange": [{ exchange: "amq.rabbitmq.trace" }, "AccessRefused"],
     "another user's id": [{ userId: "somebody" }, "PreconditionFailed"],
