@@ -4,6 +4,7 @@
  * The broker follows RabbitMQ 4, down to its reply codes and texts. It has direct, fanout, topic and headers exchanges,
  * classic and quorum queues, confirms, returns, prefetch, redelivery, TTLs, length limits, dead-lettering and direct
  * reply-to. All its time is Effect's `Clock`, so `TestClock` drives TTLs along with retries, timeouts and backoff.
+ * It moves only once the messages that are under way have arrived.
  *
  * What it lacks, it refuses by name with a `ChannelClosed`: streams, transactions, message priorities, a global
  * prefetch, other exchange types, and any `x-` argument that it does not implement. It accepts any login, and never
@@ -103,7 +104,10 @@ const makeService = (broker: Broker): TestBroker => {
   }
 }
 
-/** Like `layer`, with options for the connection, such as `recovery`. */
+/** A test that ends in an outage or an alarm waits this out in real time, which must fit a test runner's 5 seconds. */
+const CLOSE_TIMEOUT = "500 millis"
+
+/** Like `layer`, with options for the connection, such as `recovery`. Its `closeTimeout` is half a second by default. */
 export const layerWith = (
   options: Omit<Connection.Options, "url" | "tls" | "transport" | "heartbeat">
 ): Layer.Layer<Connection.Connection | TestBroker, ConnectError> =>
@@ -111,7 +115,8 @@ export const layerWith = (
     Effect.gen(function* () {
       const { makeBroker } = yield* Effect.promise(() => import("./internal/testBroker/Broker.js"))
       const broker = yield* makeBroker
-      const connection = yield* Connection.make({ ...options, transport: broker.transport, heartbeat: 0 })
+      const closeTimeout = options.closeTimeout ?? CLOSE_TIMEOUT
+      const connection = yield* Connection.make({ ...options, closeTimeout, transport: broker.transport, heartbeat: 0 })
       // Runs before the connection closes, which a blocked broker would not answer.
       yield* Effect.addFinalizer(() => Effect.sync(() => broker.setAlarm(false)))
       return Context.make(Connection.Connection, connection).pipe(Context.add(TestBroker, makeService(broker)))

@@ -5,6 +5,7 @@ import { ConnectionFailed } from "../../AmqpError.js"
 import { describeEndpoint, type Dial, DialKey, type PipeListener, type Transport } from "../link/Pipe.js"
 import { type Background, makeBackground } from "../shared/time.js"
 import { BrokerConnection } from "./BrokerConnection.js"
+import { holdTestClock } from "./holdTestClock.js"
 import { MemoryPipe } from "./MemoryPipe.js"
 import type { BrokerState } from "./Peer.js"
 import { type MessageSnapshot, messageSnapshots, type QueueSnapshot, queueSnapshot } from "./snapshots.js"
@@ -14,14 +15,16 @@ import { VirtualHost } from "./VirtualHost.js"
 export class Broker implements BrokerState {
   readonly host: VirtualHost
   readonly transport: Transport
-  readonly traffic: Traffic = new Traffic()
   hasAlarm = false
   nacksToCome = 0
   isRefusing = false
 
   private readonly connections = new Map<MemoryPipe, BrokerConnection>()
 
-  constructor(background: Background) {
+  constructor(
+    background: Background,
+    readonly traffic: Traffic
+  ) {
     this.host = new VirtualHost(background)
     const dial: Dial = (endpoint, listener) =>
       Effect.suspend(() =>
@@ -78,6 +81,6 @@ export class Broker implements BrokerState {
 }
 
 export const makeBroker: Effect.Effect<Broker, never, Scope.Scope> = Effect.acquireRelease(
-  Effect.map(makeBackground, (background) => new Broker(background)),
+  Effect.zipWith(makeBackground, holdTestClock, (background, hold) => new Broker(background, new Traffic(hold))),
   (broker) => Effect.sync(() => broker.shutDown())
 )
