@@ -122,6 +122,10 @@ class Handshake {
     const { clientProperties, mechanisms } = this.target
     this.offered = Buffer.from(start.mechanisms).toString().split(" ").filter(Boolean)
     const mechanism = mechanisms.find((each) => this.offered.includes(each))
+    // RabbitMQ leaves EXTERNAL out on a connection without TLS.
+    if (this.offered.length === 0) {
+      return this.refusal("the broker offers no mechanism. If it takes only certificates, use amqps:// and give one")
+    }
     if (mechanism === undefined) {
       return this.refusal(`the broker offers ${this.offered.join(", ")}, but not ${mechanisms.join(" or ")}`)
     }
