@@ -26,9 +26,9 @@ export const queueWith = <const Type extends string = "classic">(
 
 /** Repeats a question to the broker until the answer is the expected one. */
 export const poll = <A, E, R>(question: Effect.Effect<A, E, R>, isExpected: (answer: A) => boolean) =>
-  Effect.repeat(question, { until: isExpected, schedule: Schedule.passthrough(Schedule.spaced("20 millis")) }).pipe(
-    Effect.timeout("30 seconds")
-  )
+  Effect.flatMap(question, (first) =>
+    Effect.iterate(first, { while: (answer) => !isExpected(answer), body: () => Effect.delay(question, "20 millis") })
+  ).pipe(Effect.timeout("30 seconds"))
 
 export const untilReady = (queue: Topology.Queue, count: number) =>
   poll(queue.status, ({ messageCount }) => messageCount === count)
