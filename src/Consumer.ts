@@ -55,8 +55,7 @@ export const layer = <E, R>(
   queue: Named,
   handler: Handler<E, R>,
   options?: ConsumerOptions<NoInfer<E>>
-): Layer.Layer<never, RequestError, Connection | Exclude<R, Scope.Scope>> =>
-  Layer.scopedDiscard(start(queue, handler, options))
+): Layer.Layer<never, RequestError, Connection | R> => Layer.scopedDiscard(start(queue, handler, options))
 
 /** The deliveries of a queue, to be settled by hand while the stream runs. Those that are not go back when it ends. */
 export const stream = (queue: Named, options: StreamOptions = {}): Stream.Stream<Delivery, ConsumeError, Connection> =>

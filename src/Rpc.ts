@@ -49,7 +49,7 @@ export const layer = <E, R>(
   queue: Named,
   handler: RpcHandler<E, R>,
   options: ServerOptions = {}
-): Layer.Layer<never, RequestError, Connection | Exclude<R, Scope.Scope>> =>
+): Layer.Layer<never, RequestError, Connection | R> =>
   Layer.scopedDiscard(Effect.flatMap(makeQueueConsumer(queue, replying(handler), options), startInScope))
 
 /** A server's handler that takes and gives values, for a client's `callAs` with the same contract. */

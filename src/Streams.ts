@@ -69,7 +69,7 @@ export const layer = <E, R>(
   stream: Named | SuperStream,
   handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
   options?: StreamConsumerOptions
-): Layer.Layer<never, RequestError | OffsetStoreFailed, Connection | Exclude<R, Scope.Scope>> =>
+): Layer.Layer<never, RequestError | OffsetStoreFailed, Connection | R> =>
   Layer.scopedDiscard(start(stream, handler, options))
 
 /** Gives a message the value that a consumer's `filter` looks for. */

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Scope } from "effect"
-import { Channel, Publisher, Topology } from "effect-rabbitmq"
+import { Channel, Connection, Publisher, Topology } from "effect-rabbitmq"
 import type { FaultProxy } from "../support/FaultProxy.js"
 import { uniqueName, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -97,6 +97,29 @@ describe.concurrent("the replay of the topology", () => {
         yield* left.publish({ body: "direct" })
         yield* Effect.zip(consumers[0].got("direct"), consumers[1].got("right"))
         expect(consumers.map(({ bodies }) => bodies)).toEqual([["left", "direct"], ["right"]])
+      })
+    )
+  )
+
+  it.scopedLive("sends what a server-named queue's handle publishes during an outage to the new name", () =>
+    proxied({}, (proxy) =>
+      Effect.gen(function* () {
+        const connection = yield* Connection.Connection
+        const queue = yield* Topology.temporaryQueue()
+        yield* Effect.promise(() => proxy.refuse())
+        proxy.cut()
+        yield* Effect.repeat(Effect.delay(connection.state, 5), { until: (state) => state._tag === "Recovering" })
+
+        let released = 0
+        const impatient = queue.publish({ body: Uint8Array.of(1), release: () => released++ }, { timeout: 20 })
+        expect(yield* Effect.flip(impatient)).toMatchObject({ _tag: "PublishTimeout", outcome: "NotSent" })
+        expect(released).toBe(1)
+
+        const publishing = yield* Effect.fork(queue.publish({ body: "patient" }))
+        yield* Effect.yieldNow()
+        yield* Effect.promise(() => proxy.accept())
+        yield* Fiber.join(publishing)
+        expect((yield* Effect.flatten(queue.get())).text).toBe("patient")
       })
     )
   )

@@ -36,13 +36,15 @@ export interface CallOptions {
   readonly timeout?: Duration.DurationInput | undefined
 }
 
+export const DEFAULT_TIMEOUT_MILLIS = 10_000
+
 export type PublisherSettings = OutboxOptions & CallSettings
 
 /** Throws `InvalidInput`. */
 export const publisherSettings = (session: Session, options: PublisherOptions): PublisherSettings => ({
   maxInFlight: checkCount("maxInFlight", options.maxInFlight ?? 256),
   maxInFlightBytes: checkCount("maxInFlightBytes", options.maxInFlightBytes ?? 32 * 1024 * 1024),
-  timeoutMillis: checkMillis("timeout", options.timeout ?? 10_000, 1),
+  timeoutMillis: checkMillis("timeout", options.timeout ?? DEFAULT_TIMEOUT_MILLIS, 1),
   closeTimeoutMillis: checkMillis("closeTimeout", options.closeTimeout ?? session.settings.closeTimeoutMillis),
   confirm: checkChoice("confirm", options.confirm ?? true, [true, false]),
   republish: checkChoice("republish", options.republish ?? true, [true, false]),

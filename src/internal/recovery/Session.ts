@@ -13,7 +13,7 @@ import { describeEndpoint } from "../link/Pipe.js"
 import { closedByApplication } from "../shared/errors.js"
 import { Lock } from "../shared/Lock.js"
 import * as metrics from "../shared/metrics.js"
-import type { Background } from "../shared/time.js"
+import { type Background, withTimeout } from "../shared/time.js"
 import { Signal } from "../shared/waiting.js"
 import { type QueueRef, queueType, TopologyRecord } from "../state/TopologyRecord.js"
 import { type Event, EventHub, type State } from "./events.js"
@@ -116,15 +116,10 @@ export class Session {
 
   withDeadline<A, E>(operation: string, request: Effect.Effect<A, E>): Effect.Effect<A, E | RequestTimeout> {
     const timeoutMillis = this.settings.requestTimeoutMillis
-    const timed = Effect.timeoutFail(request, {
-      duration: timeoutMillis,
-      onTimeout: () => new RequestTimeout({ operation, timeoutMillis, detail: this.holdUp })
-    })
-    // A daemon, because an interruption reaches a fiber's children even while the fiber itself is uninterruptible.
-    return Effect.uninterruptibleMask((restore) =>
-      Effect.flatMap(Effect.forkDaemon(Effect.interruptible(timed)), (fiber) =>
-        Effect.onInterrupt(restore(Effect.flatten(Fiber.await(fiber))), () => Fiber.interrupt(fiber))
-      )
+    return withTimeout(
+      request,
+      timeoutMillis,
+      () => new RequestTimeout({ operation, timeoutMillis, detail: this.holdUp })
     )
   }
 

@@ -27,6 +27,7 @@ import { openPublishing } from "../publishing/publisher.js"
 import { type Named, queueRef } from "../recovery/queueRef.js"
 import type { Session } from "../recovery/Session.js"
 import { withOutcome } from "../shared/errors.js"
+import { withTimeout } from "../shared/time.js"
 import { checkMillis, validate } from "../shared/validate.js"
 import type { QueueRef } from "../state/TopologyRecord.js"
 import type { Frame } from "../wire/methodCodec.js"
@@ -120,11 +121,9 @@ class Caller {
       const exchange = Effect.suspend(() => this.exchange(queue, request, deadline))
       const whole = this.options.requireConsumer === false ? exchange : Effect.zipRight(served, exchange)
       const operation = `the call to queue "${queue.name}"`
-      return yield* Effect.timeoutFail(Effect.interruptible(whole), {
-        duration: timeoutMillis,
-        onTimeout: () =>
-          isUnserved ? unserved() : new RequestTimeout({ operation, timeoutMillis, detail: this.session.holdUp })
-      })
+      return yield* withTimeout(whole, timeoutMillis, () =>
+        isUnserved ? unserved() : new RequestTimeout({ operation, timeoutMillis, detail: this.session.holdUp })
+      )
     })
   }
 

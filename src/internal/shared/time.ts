@@ -1,7 +1,7 @@
 /** Timers and logging for synchronous code, on the clock and with the logger of the fiber that made its owner. */
 import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import type * as Fiber from "effect/Fiber"
+import * as Fiber from "effect/Fiber"
 import * as Runtime from "effect/Runtime"
 
 export type Cancel = () => void
@@ -40,6 +40,22 @@ export const makeBackground: Effect.Effect<Background> = Effect.zipWith(
   Effect.clock,
   (runtime, clock) => new Background(runtime, clock)
 )
+
+/**
+ * Like `Effect.timeoutFail`, also where the caller is uninterruptible: the deadline holds there, and the caller's own
+ * interruption does not get through. That takes a daemon, as an interruption always reaches a fiber's children.
+ */
+export const withTimeout = <A, E, Timeout>(
+  effect: Effect.Effect<A, E>,
+  duration: number,
+  onTimeout: () => Timeout
+): Effect.Effect<A, E | Timeout> =>
+  Effect.uninterruptibleMask((restore) =>
+    Effect.flatMap(
+      Effect.forkDaemon(Effect.interruptible(Effect.timeoutFail(effect, { duration, onTimeout }))),
+      (fiber) => Effect.onInterrupt(restore(Effect.flatten(Fiber.await(fiber))), () => Fiber.interrupt(fiber))
+    )
+  )
 
 const MAX_TIMER_MILLIS = 2 ** 31 - 1
 

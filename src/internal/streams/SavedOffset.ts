@@ -3,12 +3,13 @@ import type { KeyValueStore } from "@effect/platform/KeyValueStore"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { OffsetStoreFailed } from "../../AmqpError.js"
+import { Lock } from "../shared/Lock.js"
 
 export class SavedOffset {
   private readonly key: string
   private saved: number | undefined = undefined
   /** An older value must not overtake a newer one. */
-  private readonly lock = Effect.unsafeMakeSemaphore(1)
+  private readonly lock = new Lock()
 
   constructor(
     private readonly store: KeyValueStore,
@@ -41,7 +42,7 @@ export class SavedOffset {
       if (offset === undefined || offset === this.saved) return Effect.void
       return Effect.map(this.store.set(this.key, String(offset)), () => void (this.saved = offset))
     })
-    return Effect.catchAllCause(this.lock.withPermits(1)(write), (cause) =>
+    return Effect.catchAllCause(this.lock.around(write), (cause) =>
       Effect.logError(`Could not save the stream offset under "${this.key}"`, cause)
     )
   }

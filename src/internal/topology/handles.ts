@@ -1,9 +1,9 @@
 /** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
 import * as Effect from "effect/Effect"
-import type { PublishError, RequestError } from "../../AmqpError.js"
+import { type PublishError, PublishTimeout, type RequestError } from "../../AmqpError.js"
 import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
-import type { Message } from "../publishing/message.js"
-import type { CallOptions } from "../publishing/options.js"
+import { completed, type Message } from "../publishing/message.js"
+import { type CallOptions, DEFAULT_TIMEOUT_MILLIS } from "../publishing/options.js"
 import { sharedPublisher } from "../publishing/publisher.js"
 import {
   type DeleteExchangeOptions,
@@ -15,6 +15,8 @@ import { ManagedChannel } from "../recovery/ManagedChannel.js"
 import type { Named } from "../recovery/queueRef.js"
 import { perSession } from "../recovery/service.js"
 import type { Session } from "../recovery/Session.js"
+import { withTimeout } from "../shared/time.js"
+import { checkMillis, validate } from "../shared/validate.js"
 import { type QueueRef, queueType } from "../state/TopologyRecord.js"
 import type { BindingOptions } from "./exchangeOptions.js"
 import { type Operations, operationsOf } from "./Operations.js"
@@ -71,6 +73,24 @@ const get = (session: Session, queue: QueueRef, options: GetOptions): GetResult 
     return hasUnsettled ? Effect.zipRight(sharedAdmin(session).checkQueue(queue), fetch) : fetch
   })
 
+/** A message is addressed as it is published, so one for a server-named queue waits until the new name is known. */
+const afterOutage = (
+  session: Session,
+  { name: routingKey }: QueueRef,
+  { release }: Message,
+  options: CallOptions | undefined,
+  publish: Effect.Effect<void, PublishError>
+): Effect.Effect<void, PublishError> =>
+  validate(() => checkMillis("timeout", options?.timeout ?? DEFAULT_TIMEOUT_MILLIS, 1)).pipe(
+    Effect.flatMap((timeoutMillis) => {
+      const timedOut = () =>
+        new PublishTimeout({ exchange: "", routingKey, outcome: "NotSent", timeoutMillis, detail: session.holdUp })
+      return withTimeout(Effect.ignore(session.awaitLink), timeoutMillis, timedOut)
+    }),
+    Effect.onError(() => Effect.ignoreLogged(Effect.try(() => release?.()))),
+    Effect.zipRight(publish)
+  )
+
 export const queueHandle = (session: Session, queue: QueueRef): Queue => {
   const operations = sharedOperations(session)
   return {
@@ -84,9 +104,13 @@ export const queueHandle = (session: Session, queue: QueueRef): Queue => {
     delete: (options) => operations.deleteQueue(queue, options),
     get: (options = {}) => get(session, queue, options),
     publish: (message, options) =>
-      Effect.flatMap(sharedPublisher(session), (publisher) =>
-        publisher.publish({ ...message, exchange: "", routingKey: queue.name }, options)
-      )
+      Effect.flatMap(sharedPublisher(session), (publisher) => {
+        const publish = Effect.suspend(() =>
+          publisher.publish({ ...completed(message), exchange: "", routingKey: queue.name }, options)
+        )
+        const willBeRenamed = queue.declaration?.name === "" && session.link === undefined
+        return willBeRenamed ? afterOutage(session, queue, message, options, publish) : publish
+      })
   }
 }
 
@@ -99,7 +123,7 @@ export const exchangeHandle = (session: Session, name: string): Exchange => {
     delete: (options) => operations.deleteExchange(name, options),
     publish: (message, options) =>
       Effect.flatMap(sharedPublisher(session), (publisher) =>
-        publisher.publish({ ...message, exchange: name }, options)
+        publisher.publish({ ...completed(message), exchange: name }, options)
       )
   }
 }
