@@ -52,6 +52,7 @@ export class Batch {
 
   /** Nothing may be added from here until `finish`. */
   seal(): ReadonlyArray<Uint8Array> {
+    if (this.run !== undefined && this.slab.length === 0) this.closeRun(0)
     if (this.out.length > 0) this.push(this.slab.take())
     return this.chunks
   }
@@ -71,12 +72,12 @@ export class Batch {
     this.chunkBytes += chunk.length
   }
 
-  private closeRun(): void {
+  private closeRun(copyLimit = COPY_LIMIT): void {
     const run = this.run!
-    const bytes = new Uint8Array(run.buffer, run.byteOffset + this.runStart, this.runEnd - this.runStart)
+    const bytes = run.subarray(this.runStart, this.runEnd)
     this.run = undefined
     this.runStart = this.runEnd = 0
-    if (bytes.length < COPY_LIMIT) this.slab.bytes(bytes)
+    if (bytes.length < copyLimit) this.slab.bytes(bytes)
     else this.lend(bytes)
   }
 }

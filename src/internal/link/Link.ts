@@ -95,13 +95,18 @@ export class Link {
 
   /** The one loop that hands each frame to its channel. */
   get dispatchLoop(): Effect.Effect<void> {
-    return this.reader.frames.pipe(
-      Stream.toChannel,
-      Channel.mapOut((frames) => {
-        for (const frame of Chunk.toReadonlyArray(frames)) if (this.closed === undefined) this.dispatch(frame)
-      }),
-      Channel.runDrain,
-      Effect.asVoid,
+    // Pulling the stream's channel takes fewer steps for each read than running the stream into a sink.
+    return Effect.flatMap(Channel.toPull(Stream.toChannel(this.reader.frames)), (pull) =>
+      Effect.whileLoop({
+        while: () => this.closed === undefined,
+        body: () => pull,
+        step: (read) => {
+          if (read._tag === "Left") return this.end(networkLost(undefined))
+          for (const frame of Chunk.toReadonlyArray(read.right)) if (this.closed === undefined) this.dispatch(frame)
+        }
+      })
+    ).pipe(
+      Effect.scoped,
       Effect.catchAllDefect((defect) => Effect.fail(protocolBroken(defect))),
       Effect.catchAll((closed) => Effect.sync(() => this.end(closed)))
     )

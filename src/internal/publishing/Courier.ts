@@ -67,6 +67,14 @@ export class Courier implements Sender {
     this.ready.append(message)
   }
 
+  /** Like `accept` and `dispatch`, but only where neither has anything to decide. It settles nothing. */
+  takeAtOnce(message: Outgoing): boolean {
+    if (this.life === undefined || this.ledger.size > 0 || message.submission.pinnedTo !== undefined) return false
+    this.accept(message)
+    this.life.wake()
+    return true
+  }
+
   withdraw(message: Outgoing): void {
     this.ready.remove(message)
   }

@@ -88,6 +88,8 @@ export class Outbox implements Outcomes, SubmissionOwner {
     }
     if (submission.deadline < this.alarmAt) this.setAlarm(submission.deadline, submission.startedAt)
     this.admit()
+    // Otherwise the pump does it, once for all.
+    if (this.queued === 0) this.countInFlight()
   }
 
   /** The caller has left. What has not been sent never will be, and what has keeps its slot until it is answered. */
@@ -131,8 +133,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
       metrics.record(metrics.publishes[this.options.confirm ? "confirmed" : "unconfirmed"], this.uncountedSuccesses)
       this.uncountedSuccesses = 0
     }
-    if (this.count !== this.countedInFlight) metrics.adjust(metrics.inFlight, this.count - this.countedInFlight)
-    this.countedInFlight = this.count
+    this.countInFlight()
     if (this.session.ended !== undefined && this.active.size === 0) this.setAlarm(Infinity, 0)
     this.progress.notify()
   }
@@ -221,14 +222,27 @@ export class Outbox implements Outcomes, SubmissionOwner {
           this.settle(message, new InvalidInput({ field: "body", problem: "changed its size during the call" }))
           return this.afterSettling()
         }
-        if (!this.queue.unsafeOffer(message)) return
-        message.stage = "queued"
-        if (this.queued++ === 0) this.wakePump?.(Effect.void)
+        if (!this.enqueue(message)) return
         this.count++
         this.bytes += message.size
       }
       submission.admitted++
     }
+  }
+
+  private countInFlight(): void {
+    if (this.count !== this.countedInFlight) metrics.adjust(metrics.inFlight, this.count - this.countedInFlight)
+    this.countedInFlight = this.count
+  }
+
+  private enqueue(message: Outgoing): boolean {
+    // With nothing ahead of it, a message need not wait for the pump. That is most of what a lone publish would cost.
+    const isAlone = this.count === 0 && this.queued === 0 && !message.submission.isBatch
+    if (isAlone && this.courier.takeAtOnce(message)) return true
+    if (!this.queue.unsafeOffer(message)) return false
+    message.stage = "queued"
+    if (this.queued++ === 0) this.wakePump?.(Effect.void)
+    return true
   }
 
   private finish(submission: Submission, now: number): void {
