@@ -9,7 +9,7 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "./AmqpError.js"
 import type { Delivery } from "./internal/consuming/delivery.js"
-import { runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
+import { type Running, runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
 import type { DispatchOptions, SubscriptionOptions } from "./internal/consuming/options.js"
 import { makeQueueConsumer } from "./internal/consuming/queueConsumer.js"
 import { decodeMessage, encodeMessage } from "./internal/publishing/codec.js"
@@ -44,13 +44,20 @@ export const serve = <E, R>(
 ): Effect.Effect<void, ConsumeError, Connection | R> =>
   runUntilInterrupted(makeQueueConsumer(queue, replying(handler), options))
 
+/** Like `serve`, in the background until the scope closes. It returns once the broker has accepted the consumer. */
+export const start = <E, R>(
+  queue: Named,
+  handler: RpcHandler<E, R>,
+  options: ServerOptions = {}
+): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
+  Effect.flatMap(makeQueueConsumer(queue, replying(handler), options), startInScope)
+
 /** A server for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
 export const layer = <E, R>(
   queue: Named,
   handler: RpcHandler<E, R>,
-  options: ServerOptions = {}
-): Layer.Layer<never, RequestError, Connection | R> =>
-  Layer.scopedDiscard(Effect.flatMap(makeQueueConsumer(queue, replying(handler), options), startInScope))
+  options?: ServerOptions
+): Layer.Layer<never, RequestError, Connection | R> => Layer.scopedDiscard(start(queue, handler, options))
 
 /** A server's handler that takes and gives values, for a client's `callAs` with the same contract. */
 export const typed =

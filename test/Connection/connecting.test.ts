@@ -28,6 +28,15 @@ describe.concurrent("with a real broker", () => {
     })
   )
 
+  it.scopedLive("takes a URL object, bare or redacted", () =>
+    Effect.gen(function* () {
+      const url = new URL(at("guest:guest@", "/%2F?heartbeat=7"))
+      for (const each of [url, Redacted.make(url), [url]]) {
+        expect(yield* connected({ url: each })(info)).toMatchObject({ endpoint: at(), heartbeatSeconds: 7 })
+      }
+    })
+  )
+
   it.scopedLive("reports a refusal with the broker's words, after one attempt", () =>
     Effect.gen(function* () {
       const proxy = yield* faultProxy()

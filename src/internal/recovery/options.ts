@@ -11,8 +11,10 @@ import type { Provider } from "../shared/provider.js"
 import type { Binding, ExchangeDeclaration, QueueDeclaration } from "../state/TopologyRecord.js"
 import type { Table } from "../wire/fieldValue.js"
 
+type Url = string | URL | Redacted.Redacted<string | URL>
+
 /** One `amqp://` or `amqps://` URL, or several for failover. */
-export type Urls = string | Redacted.Redacted<string> | ReadonlyArray<string | Redacted.Redacted<string>>
+export type Urls = Url | ReadonlyArray<Url>
 
 /** What recovery brings back. A filter that is left out takes everything. */
 export interface Filters {

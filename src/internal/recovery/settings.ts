@@ -71,8 +71,9 @@ const addressesOf = (urls: Urls): Array<Address> => {
   const list = [urls].flat()
   if (list.length === 0) refuse("url", "must not be an empty list")
   return list.map((url) => {
-    const text: unknown = Redacted.isRedacted(url) ? Redacted.value(url) : url
-    return typeof text === "string" ? parseUrl(text) : refuse("url", "must be a string, a Redacted or a list of them")
+    const bare: unknown = Redacted.isRedacted(url) ? Redacted.value(url) : url
+    if (typeof bare === "string" || bare instanceof URL) return parseUrl(String(bare))
+    return refuse("url", "must be a string or a URL, a Redacted of one, or a list of them")
   })
 }
 
