@@ -172,3 +172,18 @@ it.scopedLive("refuses what cannot be mixed with transactions", () =>
     })
   )
 )
+
+it.scopedLive("commits the requeue of a delivery that is over the size limit", () =>
+  withPeer(
+    (peer) =>
+      Effect.gen(function* () {
+        const channel = yield* Channel.make()
+        yield* channel.transaction(Effect.void)
+        yield* channel.consume("q")
+        peer.connection.deliver(yield* peer.next("basic.consume"), { body: "too large" })
+        yield* peer.until(() => peer.received("tx.commit").length === 2)
+        expect(peer.frames.slice(-2).map(({ name }) => name)).toEqual(["basic.reject", "tx.commit"])
+      }),
+    { maxMessageSize: 4 }
+  )
+)

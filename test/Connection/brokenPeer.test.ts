@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Fiber, Stream } from "effect"
-import { Channel, Connection } from "effect-rabbitmq"
+import { Effect, Fiber, type Scope, Stream } from "effect"
+import { Channel, Connection, Consumer } from "effect-rabbitmq"
 import { deliverFrame, delivery, frame, headerFrame, hex, join, nestedTable, sized } from "../internal/wire/bytes.js"
 import { connectError, poll, take, withPeer } from "../support/requests.js"
 import { type PeerConnection, ScriptedPeer } from "../support/ScriptedPeer.js"
@@ -120,6 +120,35 @@ for (const [name, send] of Object.entries(floods)) {
           socket.uncork()
           const state = yield* poll((yield* Connection.Connection).state, ({ _tag }) => _tag === "Closed")
           expect(state).toMatchObject({ cause: { closedBy: "protocol" } })
+        }),
+      { recovery: false, closeTimeout: 0 }
+    )
+  )
+}
+
+const stuckConsumers = {
+  "a handler": Consumer.run("q", () => Effect.never, { prefetch: 1, drainTimeout: 0 }),
+  "a stream": Stream.runForEach(Consumer.stream("q", { prefetch: 1 }), () => Effect.never),
+  "a channel": Effect.flatMap(Channel.make({ prefetch: 1 }), (channel) => channel.consume("q"))
+}
+
+for (const [name, consumer] of Object.entries(stuckConsumers)) {
+  it.scopedLive(`hangs up on a peer that ignores the prefetch of ${name}`, () =>
+    withPeer(
+      (peer) =>
+        Effect.gen(function* () {
+          yield* Effect.forkScoped<unknown, unknown, Connection.Connection | Scope.Scope>(consumer)
+          const consume = yield* peer.next("basic.consume")
+          const { socket } = peer.connection
+          const body = new Uint8Array(8 * 1024 * 1024)
+          for (let sent = 0; sent < 40 && socket.writable; sent++) {
+            peer.connection.deliver(consume, { body })
+            yield* Effect.async<void>((resume) => void socket.write("", () => resume(Effect.void)))
+          }
+          const state = yield* poll((yield* Connection.Connection).state, ({ _tag }) => _tag === "Closed")
+          expect(state).toMatchObject({
+            cause: { closedBy: "protocol", replyText: expect.stringContaining("prefetch") }
+          })
         }),
       { recovery: false, closeTimeout: 0 }
     )

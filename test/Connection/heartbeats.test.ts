@@ -70,3 +70,30 @@ describe("with a busy event loop", () => {
     }).pipe(connected())
   )
 })
+
+it.scopedLive("heartbeats and other channels get their turn in the midst of a large body", () =>
+  withPeer(
+    (peer) =>
+      Effect.gen(function* () {
+        const [large, small] = yield* Effect.all([Publisher.make({ timeout: "50 seconds" }), Publisher.make()])
+        const { connection } = peer
+        connection.socket.pause()
+        const receipt = yield* large.send({ body: new Uint8Array(64 * 1024 * 1024) })
+        yield* eventually(() => connection.socket.readableLength > 0)
+        yield* small.send({ body: "small" })
+        // Longer than a tick of the client's heartbeat, whose timer is the older one and so fires first.
+        yield* Effect.sleep("1100 millis")
+        const before = connection.heartbeats
+        const heartbeats: Array<number> = []
+        peer.on("basic.publish", (frame) => {
+          heartbeats.push(connection.heartbeats - before)
+          connection.answer(frame)
+        })
+        connection.socket.resume()
+        yield* receipt
+        expect(peer.received("basic.publish").map(({ body }) => body.length)).toEqual([5, 64 * 1024 * 1024])
+        expect(heartbeats[1]).toBeGreaterThan(0)
+      }),
+    { heartbeat: "3 seconds" }
+  )
+)

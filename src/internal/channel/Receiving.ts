@@ -116,7 +116,7 @@ export class Receiving {
       queue: ref,
       isStream,
       noAck,
-      isBounded: !noAck && perConsumer > 0,
+      prefetch: noAck ? 0 : perConsumer,
       sharesChannel: true,
       // What a reader that stops early has not seen can then go back.
       chunkSize: 1,

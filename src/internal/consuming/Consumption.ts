@@ -21,6 +21,7 @@ import type { Frame } from "../wire/methodCodec.js"
 import { oversizeOf, type QueueDelivery } from "./delivery.js"
 import type { Lineup } from "./Lineup.js"
 import type { Dispatch, Terms } from "./options.js"
+import { PrefetchGuard } from "./PrefetchGuard.js"
 import { Subscription } from "./Subscription.js"
 import { traceHandler } from "./traceHandler.js"
 import { Workers } from "./Workers.js"
@@ -60,6 +61,7 @@ export class Consumption<D extends QueueDelivery, Job> {
   readonly workers: Workers<Job>
   private readonly channel: ManagedChannel
   private readonly subscription: Subscription
+  private readonly guard: PrefetchGuard
   private readonly fatal = Deferred.unsafeMake<never, unknown>(FiberId.none)
   private readonly timers = new Set<Cancel>()
   private shutdown: Fiber.Fiber<void> | undefined = undefined
@@ -84,6 +86,7 @@ export class Consumption<D extends QueueDelivery, Job> {
       },
       session.background
     )
+    this.guard = new PrefetchGuard(dispatch.prefetch, isStream)
     this.channel = new ManagedChannel(session)
     this.subscription = new Subscription(this.channel, {
       ...terms,
@@ -159,6 +162,7 @@ export class Consumption<D extends QueueDelivery, Job> {
   }
 
   private deliver(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): void {
+    this.guard.admit(life.inbound.ledger.size, frame.body)
     if (this.shutdown !== undefined) return
     const { treatment } = this
     const delivery = treatment.receive(frame, ticket, life)

@@ -38,7 +38,8 @@ export class DelayedRequeue {
 
   private requeue(delivery: QueueDelivery): void {
     this.waiting.delete(delivery)
-    delivery.settle("basic.reject", true)
+    // As an effect, which a transactional channel commits. On any other it is done within this call.
+    this.background.fork(delivery.reject())
   }
 }
 

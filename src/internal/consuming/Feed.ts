@@ -15,11 +15,12 @@ import { Deque } from "../state/Deque.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { type Origin, oversizeOf, QueueDelivery } from "./delivery.js"
 import { DEFAULT_REQUEUE_MILLIS, DelayedRequeue, logFailure } from "./Failures.js"
+import { PrefetchGuard } from "./PrefetchGuard.js"
 import { Subscription, type SubscriptionPlan } from "./Subscription.js"
 
 export interface FeedPlan extends Omit<SubscriptionPlan, "deliver" | "detached"> {
-  /** Whether a prefetch bounds what waits here. If not, the socket is paused at a limit. */
-  readonly isBounded: boolean
+  /** What bounds the deliveries that wait here. With 0, the socket is paused at a limit. */
+  readonly prefetch: number
   readonly chunkSize: number
   originOf(life: ChannelLife): Origin
 }
@@ -34,6 +35,7 @@ export class Feed {
   private paused: Link | undefined = undefined
   private readonly changes = new Signal()
   private readonly requeue: DelayedRequeue
+  private readonly guard: PrefetchGuard | undefined
   private ending: Option.Option<ConsumeError> | undefined = undefined
   private isStopped = false
 
@@ -42,6 +44,7 @@ export class Feed {
     private readonly plan: FeedPlan
   ) {
     this.requeue = new DelayedRequeue(channel.session.background, DEFAULT_REQUEUE_MILLIS)
+    this.guard = plan.prefetch > 0 ? new PrefetchGuard(plan.prefetch, plan.isStream) : undefined
     this.subscription = new Subscription(channel, {
       ...plan,
       deliver: (frame, ticket, life) => this.deliver(frame, ticket, life),
@@ -88,20 +91,22 @@ export class Feed {
   }
 
   private deliver(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): void {
-    const { plan, waiting } = this
+    const { guard, plan, waiting } = this
+    guard?.admit(waiting.size + 1, frame.body)
     const delivery = new QueueDelivery(frame, plan.queue.name, ticket, plan.originOf(life))
     const oversize = oversizeOf(frame)
     if (oversize !== undefined) {
       const canGoBack = !plan.noAck && !plan.isStream
       if (canGoBack) this.requeue.add(delivery)
-      else delivery.settle("basic.ack", false)
+      else this.channel.session.background.fork(delivery.ack)
       const consequence = canGoBack ? "It is requeued." : "It is skipped."
       return void this.channel.session.background.fork(logFailure([delivery], consequence, Cause.fail(oversize)))
     }
     waiting.push(delivery)
     this.bytes += delivery.body.length
     if (this.isStopped) this.giveBack()
-    else if (!plan.isBounded && (waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES)) this.setPaused(life.link)
+    else if (guard === undefined && (waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES))
+      this.setPaused(life.link)
     this.changes.notify()
   }
 

@@ -29,6 +29,7 @@ export const deliveryStream = (
     Effect.gen(function* () {
       const session = yield* currentSession
       const channel = new ManagedChannel(session)
+      const prefetch = yield* validate(() => checkCount("prefetch", options.prefetch ?? 100, MAX_PREFETCH))
       const feed = yield* validate(
         () =>
           new Feed(channel, {
@@ -37,10 +38,10 @@ export const deliveryStream = (
             isStream: false,
             // The broker's own no-ack mode has no limit on what it sends, so the prefetch stays in force.
             noAck: false,
-            isBounded: true,
+            prefetch,
             sharesChannel: false,
             chunkSize: MAX_PREFETCH,
-            withPrefetch: setPrefetch(checkCount("prefetch", options.prefetch ?? 100, MAX_PREFETCH)),
+            withPrefetch: setPrefetch(prefetch),
             originOf: (life) => life
           })
       )
