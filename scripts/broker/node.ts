@@ -23,14 +23,12 @@ const peerDiscovery = (index: number): BrokerConfig =>
         "cluster_formation.classic_config.nodes.2": nodeName(index)
       }
 
-const defaults = (version: string, port: number): BrokerConfig => ({
+const defaults = (port: number): BrokerConfig => ({
   "listeners.tcp.default": port,
   // The console is written at once, whereas a log file lags behind what a test has just done.
   "log.console": true,
   "log.console.use_colors": "off",
-  "log.file": false,
-  // Debian's builds still permit what upstream's newest refuse.
-  ...(Number.parseInt(version) >= 4 && { "deprecated_features.permit.transient_nonexcl_queues": false })
+  "log.file": false
 })
 
 const renderConfig = (config: BrokerConfig): string =>
@@ -79,8 +77,8 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   const tlsPort = await reservePort(sandbox)
   const command = serverCommand(host, name, dir, await reservePort(sandbox))
 
-  const overrides = typeof options.config === "function" ? options.config({ dir, tlsPort }) : options.config
-  const config = { ...defaults(version, port), ...peerDiscovery(index), ...overrides }
+  const overrides = typeof options.config === "function" ? options.config({ dir, tlsPort, version }) : options.config
+  const config = { ...defaults(port), ...peerDiscovery(index), ...overrides }
   // Listeners open one after the other, so the plain one says nothing about TLS.
   const hasTls = Object.values(config).some((value) => [`${tlsPort}`, `${LOOPBACK}:${tlsPort}`].includes(`${value}`))
   const ports = hasTls ? [port, tlsPort] : [port]

@@ -7,7 +7,9 @@ export interface BrokerOptions {
   /** "3.10", "4.0" or "4.3". Default: `RABBITMQ_VERSION`, else the installed broker, else the system's package. */
   readonly version?: string | undefined
   /** Overrides the launcher's settings. A listener that is given as a bare port is bound to loopback. */
-  readonly config?: BrokerConfig | ((context: { readonly dir: string; readonly tlsPort: number }) => BrokerConfig)
+  readonly config?:
+    | BrokerConfig
+    | ((context: { readonly dir: string; readonly tlsPort: number; readonly version: string }) => BrokerConfig)
   /** The text of `advanced.config`. */
   readonly advancedConfig?: string
   readonly plugins?: ReadonlyArray<string>
