@@ -1,9 +1,10 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, HashMap, Logger, Metric, Option, Stream, Tracer } from "effect"
-import { Consumer, Metrics, Publisher } from "effect-rabbitmq"
+import { Effect, Fiber, HashMap, Logger, LogLevel, Metric, Option, Stream, Tracer } from "effect"
+import { Consumer, Metrics, Publisher, Topology } from "effect-rabbitmq"
 import { begin, fate, numbers, queueOn, rig, untilState } from "./Publisher/rig.js"
 import { eventually } from "./support/loopback.js"
-import { quietly } from "./support/live.js"
+import { logged } from "./support/consuming.js"
+import { connected, quietly, uniqueName } from "./support/live.js"
 
 const TRACE = "0af7651916cd43dd8448eb211c80319c"
 const SPAN = "b7ad6b7169203331"
@@ -287,3 +288,16 @@ describe("metrics", () => {
     })
   )
 })
+
+it.scopedLive("logs no failure as unhandled that its caller has handled", () =>
+  Effect.gen(function* () {
+    const lines: Array<string> = []
+    const refused = Effect.flip(Topology.checkQueue(uniqueName()))
+    const error = yield* refused.pipe(
+      connected(),
+      Effect.withUnhandledErrorLogLevel(Option.some(LogLevel.Error)),
+      logged(lines)
+    )
+    expect([error._tag, lines]).toEqual(["ChannelClosed", []])
+  })
+)

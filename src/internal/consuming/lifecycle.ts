@@ -1,8 +1,8 @@
 /** The two ways to own a consumer: an effect that runs it, or a scope. */
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
+import { forkForResult } from "../shared/time.js"
 
 /** Nothing has happened on the broker until `start`. Whatever comes of that, `stop` must follow. */
 export interface Startable<StartError, E> {
@@ -35,14 +35,13 @@ export const startInScope = <StartError, E>(
       yield* Effect.onExit(restore(consumer.start), (exit) =>
         exit._tag === "Failure" ? consumer.stop(exit) : Effect.void
       )
-      const fiber = yield* consumer.keep.pipe(
+      const { result } = yield* consumer.keep.pipe(
         Effect.tapErrorCause((cause) => Effect.logFatal("A consumer has stopped for good", cause)),
         Effect.onExit((exit) => consumer.stop(exit)),
-        Effect.interruptible,
-        Effect.forkDaemon
+        forkForResult
       )
       // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
       yield* Scope.addFinalizerExit(yield* Effect.scope, (exit) => Effect.uninterruptible(consumer.stop(exit)))
-      return { join: Effect.flatten(Fiber.await(fiber)) }
+      return { join: result }
     })
   )

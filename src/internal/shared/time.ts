@@ -1,6 +1,7 @@
 /** Timers and logging for synchronous code, on the clock and with the logger of the fiber that made its owner. */
 import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Runtime from "effect/Runtime"
 
@@ -41,6 +42,15 @@ export const makeBackground: Effect.Effect<Background> = Effect.zipWith(
   (runtime, clock) => new Background(runtime, clock)
 )
 
+/** Forks an interruptible daemon. Its failure is for whoever reads `result`, so Effect does not log it as unhandled. */
+export const forkForResult = <A, E>(
+  effect: Effect.Effect<A, E>
+): Effect.Effect<{ readonly fiber: Fiber.Fiber<unknown>; readonly result: Effect.Effect<A, E> }> =>
+  Effect.map(Effect.forkDaemon(Effect.interruptible(Effect.exit(effect))), (fiber) => ({
+    fiber,
+    result: Effect.flatMap(Fiber.await(fiber), Exit.flatten)
+  }))
+
 /**
  * Like `Effect.timeoutFail`, also where the caller is uninterruptible: the deadline holds there, and the caller's own
  * interruption does not get through. That takes a daemon, as an interruption always reaches a fiber's children.
@@ -51,9 +61,8 @@ export const withTimeout = <A, E, Timeout>(
   onTimeout: () => Timeout
 ): Effect.Effect<A, E | Timeout> =>
   Effect.uninterruptibleMask((restore) =>
-    Effect.flatMap(
-      Effect.forkDaemon(Effect.interruptible(Effect.timeoutFail(effect, { duration, onTimeout }))),
-      (fiber) => Effect.onInterrupt(restore(Effect.flatten(Fiber.await(fiber))), () => Fiber.interrupt(fiber))
+    Effect.flatMap(forkForResult(Effect.timeoutFail(effect, { duration, onTimeout })), ({ fiber, result }) =>
+      Effect.onInterrupt(restore(result), () => Fiber.interrupt(fiber))
     )
   )
 
@@ -74,9 +83,8 @@ export const waitAtMost = (step: Effect.Effect<unknown>, millis: number): Effect
   Effect.race(Effect.sleep(millis), sleepInRealTime(millis)).pipe(
     Effect.as(false),
     Effect.race(Effect.as(step, true)),
-    Effect.interruptible,
-    Effect.forkDaemon,
-    Effect.flatMap((fiber) => Effect.flatten(fiber.await))
+    forkForResult,
+    Effect.flatMap(({ result }) => result)
   )
 
 /** Lets timers and I/O run. `Effect.yieldNow` only lets other fibers run. */
