@@ -25,6 +25,7 @@ const COMPILER_OPTIONS = {
   types: ["node"],
   strict: true,
   exactOptionalPropertyTypes: true,
+  declaration: true,
   // Otherwise a declaration file that refers to something missing would pass, as `any`.
   skipLibCheck: false
 }
@@ -74,10 +75,13 @@ const checkInstall = async (name: string, source: string, filesInSrc: ReadonlyAr
   writeFileSync(join(project, "package.json"), JSON.stringify({ private: true, type: "module" }))
   writeFileSync(join(project, "tsconfig.json"), JSON.stringify({ compilerOptions: COMPILER_OPTIONS }))
   writeFileSync(join(project, "imports.ts"), importsOf(modules))
-  copyFileSync(join(root, "scripts/package/program.ts"), join(project, "program.ts"))
+  for (const file of ["program.ts", "library.ts"])
+    copyFileSync(join(root, "scripts/package", file), join(project, file))
 
   await run(project, ["npm", "install", "--no-audit", "--no-fund", "--prefer-offline", source, ...COMPANIONS])
   await run(project, [process.execPath, tsc])
+  const unnameable = readFileSync(join(project, "library.d.ts"), "utf8").match(/import\("[^"]*\/internal\/.*?"\)\.\w+/g)
+  assert.ok(unnameable === null, `No public module exports these types: ${[...new Set(unnameable)].join(", ")}`)
   await run(project, [process.execPath, "imports.js"], PROGRAM_TIMEOUT_MILLIS)
   await run(project, [process.execPath, "program.js", url], PROGRAM_TIMEOUT_MILLIS)
   console.log(`  The root and ${modules.length} subpaths load and type-check, and a message went there and back`)

@@ -12,12 +12,17 @@ import type * as api from "./internal/channel/api.js"
 import { openChannel } from "./internal/channel/openChannel.js"
 import { type Connection, currentSession } from "./internal/recovery/service.js"
 
-export type { ChannelOptions as Options, ConsumeOptions, Subscription } from "./internal/channel/api.js"
+export type {
+  ChannelOptions as Options,
+  ConsumeOptions,
+  MultipleOptions,
+  Subscription
+} from "./internal/channel/api.js"
 export type { Returned } from "./internal/channel/Returned.js"
 export type { DeclaredQueue } from "./internal/topology/Operations.js"
 
 /** Every AMQP method on one channel, which is replaced when the broker closes it. */
-export type Channel = api.Channel
+export interface Channel extends api.Channel {}
 
 /** The tag of the channel that `layer` provides. */
 export const Channel: Context.Tag<Channel, Channel> = Context.GenericTag("effect-rabbitmq/Channel")

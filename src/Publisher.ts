@@ -17,7 +17,7 @@ export type { CallOptions, PublisherOptions as Options } from "./internal/publis
 export type { Receipt } from "./internal/publishing/publisher.js"
 
 /** Publishes on a channel of its own. Its messages reach the wire in the order of the calls. */
-export type Publisher = internal.Publisher
+export interface Publisher extends internal.Publisher {}
 
 /** The tag of the publisher that `layer` provides. */
 export const Publisher: Context.Tag<Publisher, Publisher> = Context.GenericTag("effect-rabbitmq/Publisher")

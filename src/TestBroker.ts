@@ -17,33 +17,12 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { type ConnectError, InvalidInput } from "./AmqpError.js"
 import * as Connection from "./Connection.js"
+import { type Named, nameOf } from "./internal/recovery/queueRef.js"
 import { checkInteger, validate } from "./internal/shared/validate.js"
 import type { Broker } from "./internal/testBroker/Broker.js"
-import type { Table } from "./internal/wire/fieldValue.js"
-import type { Properties } from "./internal/wire/properties.js"
+import type { QueuedMessage, QueueState } from "./internal/testBroker/snapshots.js"
 
-/** The counts of one queue at one moment. */
-export interface QueueState {
-  readonly name: string
-  /** Messages that are ready for delivery. */
-  readonly messageCount: number
-  /** Messages that were delivered and are not settled yet. */
-  readonly unackedCount: number
-  readonly consumerCount: number
-}
-
-/** A copy of a message that waits in a queue, with its properties flat on it. */
-export interface QueuedMessage extends Properties {
-  readonly exchange: string
-  readonly routingKey: string
-  /** Whether it was delivered before and came back. */
-  readonly redelivered: boolean
-  /** Empty if the message has none. */
-  readonly headers: Table
-  readonly body: Uint8Array
-  /** The body as UTF-8. */
-  readonly text: string
-}
+export type { QueuedMessage, QueueState } from "./internal/testBroker/snapshots.js"
 
 /**
  * Looks at the in-memory broker and steers it. Each operation first lets what is under way between client and broker
@@ -53,9 +32,9 @@ export interface TestBroker {
   /** Every queue, oldest first. */
   readonly queues: Effect.Effect<ReadonlyArray<QueueState>>
   /** One queue. Fails if there is none of that name. */
-  readonly queue: (name: string) => Effect.Effect<QueueState, InvalidInput>
+  readonly queue: (queue: Named) => Effect.Effect<QueueState, InvalidInput>
   /** The ready messages of a queue, next first, which stay where they are. Fails if there is no such queue. */
-  readonly messages: (queue: string) => Effect.Effect<ReadonlyArray<QueuedMessage>, InvalidInput>
+  readonly messages: (queue: Named) => Effect.Effect<ReadonlyArray<QueuedMessage>, InvalidInput>
   /**
    * Cuts the connection as a network fault does: unsettled deliveries are requeued, and exclusive queues are deleted.
    * Recovery waits on the clock, so advance a `TestClock` to see the client return.
@@ -82,16 +61,22 @@ export const TestBroker: Context.Tag<TestBroker, TestBroker> = Context.GenericTa
 const makeService = (broker: Broker): TestBroker => {
   const look = <A>(read: () => A): Effect.Effect<A> => Effect.map(broker.traffic.settled, read)
   const steer = (change: () => void): Effect.Effect<void> => Effect.zipRight(look(change), broker.traffic.settled)
-  const lookAtQueue = <A>(name: string, read: () => A | undefined): Effect.Effect<A, InvalidInput> =>
-    Effect.flatMap(look(read), (found) => {
-      if (found !== undefined) return Effect.succeed(found)
-      const names = JSON.stringify(broker.queueStates().map((queue) => queue.name))
-      return new InvalidInput({ field: "queue", problem: `"${name}" does not exist. The queues are ${names}` })
-    })
+  const lookAtQueue = <A>(queue: Named, read: (name: string) => A | undefined): Effect.Effect<A, InvalidInput> =>
+    Effect.flatMap(
+      look(() => read(nameOf(queue))),
+      (found) => {
+        if (found !== undefined) return Effect.succeed(found)
+        const names = JSON.stringify(broker.queueStates().map(({ name }) => name))
+        return new InvalidInput({
+          field: "queue",
+          problem: `"${nameOf(queue)}" does not exist. The queues are ${names}`
+        })
+      }
+    )
   return {
     queues: look(() => broker.queueStates()),
-    queue: (name) => lookAtQueue(name, () => broker.queueStates().find((queue) => queue.name === name)),
-    messages: (name) => lookAtQueue(name, () => broker.readyMessages(name)),
+    queue: (queue) => lookAtQueue(queue, (name) => broker.queueStates().find((each) => each.name === name)),
+    messages: (queue) => lookAtQueue(queue, (name) => broker.readyMessages(name)),
     dropConnections: steer(() => broker.dropConnections()),
     refuseConnections: steer(() => (broker.isRefusing = true)),
     acceptConnections: steer(() => (broker.isRefusing = false)),

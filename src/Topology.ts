@@ -22,7 +22,7 @@ import {
 import { declareQueueOn, type Operations } from "./internal/topology/Operations.js"
 import type { QueueOptions, TemporaryQueueOptions } from "./internal/topology/queueOptions.js"
 
-export type { GetOptions } from "./internal/consuming/get.js"
+export type { GetOptions, GetResult } from "./internal/consuming/get.js"
 export type { DeleteExchangeOptions, DeleteQueueOptions, QueueStatus } from "./internal/recovery/Admin.js"
 export type { Named } from "./internal/recovery/queueRef.js"
 export type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"

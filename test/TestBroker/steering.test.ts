@@ -17,7 +17,7 @@ describe("a test of the in-memory broker", () => {
       const queue = yield* Topology.queue("orders")
       yield* queue.publish({ body: "one", messageId: "1", headers: { a: 1 } })
       yield* queue.publish({ body: "two" })
-      const [first, second] = yield* broker.messages("orders")
+      const [first, second] = yield* broker.messages(queue)
       expect(first).toMatchObject({ text: "one", messageId: "1", routingKey: "orders", headers: { a: 1 } })
       expect(second?.headers).toEqual({})
       first!.body.fill(0)
@@ -26,7 +26,7 @@ describe("a test of the in-memory broker", () => {
       expect(delivery.text).toBe("one")
       expect(yield* broker.queues).toEqual([{ name: "orders", messageCount: 1, unackedCount: 1, consumerCount: 0 }])
       yield* delivery.ack
-      expect(yield* broker.queue("orders")).toMatchObject({ unackedCount: 0 })
+      expect(yield* broker.queue(queue)).toMatchObject({ unackedCount: 0 })
       expect((yield* Effect.flip(broker.messages("order"))).message).toContain('The queues are ["orders"]')
     }).pipe(withBroker)
   )

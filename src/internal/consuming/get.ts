@@ -14,6 +14,7 @@ export interface GetOptions {
   readonly noAck?: boolean | undefined
 }
 
+/** One message, or none if the queue has none that is ready. */
 export type GetResult = Effect.Effect<Option.Option<Delivery>, RequestError | DecodeFailed>
 
 /** A message that does not reach the caller goes back to its queue. */

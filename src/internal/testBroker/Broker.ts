@@ -8,7 +8,7 @@ import { BrokerConnection } from "./BrokerConnection.js"
 import { holdTestClock } from "./holdTestClock.js"
 import { MemoryPipe } from "./MemoryPipe.js"
 import type { BrokerState } from "./Peer.js"
-import { type MessageSnapshot, messageSnapshots, type QueueSnapshot, queueSnapshot } from "./snapshots.js"
+import { messageSnapshots, type QueuedMessage, queueSnapshot, type QueueState } from "./snapshots.js"
 import { Traffic } from "./Traffic.js"
 import { VirtualHost } from "./VirtualHost.js"
 
@@ -42,11 +42,11 @@ export class Broker implements BrokerState {
     this.transport = { [DialKey]: dial }
   }
 
-  queueStates(): ReadonlyArray<QueueSnapshot> {
+  queueStates(): ReadonlyArray<QueueState> {
     return this.host.allQueues().map(queueSnapshot)
   }
 
-  readyMessages(name: string): ReadonlyArray<MessageSnapshot> | undefined {
+  readyMessages(name: string): ReadonlyArray<QueuedMessage> | undefined {
     const queue = this.host.allQueues().find((queue) => queue.name === name)
     return queue && messageSnapshots(queue)
   }

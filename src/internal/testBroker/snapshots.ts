@@ -4,23 +4,30 @@ import type { Properties } from "../wire/properties.js"
 import { asBuffer } from "../wire/text.js"
 import type { Queue } from "./Queue.js"
 
-export interface QueueSnapshot {
+/** The counts of one queue at one moment. */
+export interface QueueState {
   readonly name: string
+  /** Messages that are ready for delivery. */
   readonly messageCount: number
+  /** Messages that were delivered and are not settled yet. */
   readonly unackedCount: number
   readonly consumerCount: number
 }
 
-export interface MessageSnapshot extends Properties {
+/** A copy of a message that waits in a queue, with its properties flat on it. */
+export interface QueuedMessage extends Properties {
   readonly exchange: string
   readonly routingKey: string
+  /** Whether it was delivered before and came back. */
   readonly redelivered: boolean
+  /** Empty if the message has none. */
   readonly headers: Table
   readonly body: Uint8Array
+  /** The body as UTF-8. */
   readonly text: string
 }
 
-export const queueSnapshot = ({ consumerCount, name, ready, unackedCount }: Queue): QueueSnapshot => ({
+export const queueSnapshot = ({ consumerCount, name, ready, unackedCount }: Queue): QueueState => ({
   name,
   messageCount: ready.size,
   unackedCount,
@@ -37,7 +44,7 @@ const sentProperties = (properties: Properties): Properties => {
   return Object.fromEntries(Object.entries(readable).filter(([, value]) => value !== undefined))
 }
 
-export const messageSnapshots = (queue: Queue): ReadonlyArray<MessageSnapshot> =>
+export const messageSnapshots = (queue: Queue): ReadonlyArray<QueuedMessage> =>
   queue.ready.toArray().map((entry) => {
     const { body, exchange, properties, routingKey } = queue.present(entry)
     return {

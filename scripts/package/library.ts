@@ -1,0 +1,28 @@
+// Exports with inferred types, as in a user's library. Their declarations must name only what is public.
+import { Config, Effect, Schema, Stream } from "effect"
+import * as Rabbit from "effect-rabbitmq"
+
+const members = <A extends object, E, R>(service: Effect.Effect<A, E, R>) =>
+  [service, Effect.map(service, (each) => ({ ...each }))] as const
+
+export const connection = members(Rabbit.Connection.make())
+export const channel = members(Rabbit.Channel.make())
+export const publisher = members(Rabbit.Publisher.make())
+export const queue = members(Rabbit.Topology.queue("queue"))
+export const exchange = members(Rabbit.Topology.exchange("exchange"))
+export const rpc = members(Rabbit.Rpc.client())
+export const testBroker = members(Rabbit.TestBroker.TestBroker)
+export const consumer = members(Rabbit.Consumer.start("queue", () => Effect.void))
+export const reader = members(Rabbit.Streams.start("stream", () => Effect.void))
+export const superStream = members(Rabbit.Streams.superStream("stream", { partitions: 2 }))
+export const deliveries = Stream.map(Rabbit.Consumer.stream("queue"), (delivery) => ({ ...delivery }))
+export const layers = [Rabbit.Connection.layerConfig({ url: Config.url("AMQP_URL") }), Rabbit.TestBroker.layer] as const
+export const batched = Rabbit.Consumer.batched({ size: 1 }, () => Effect.void)
+export const decoded = Rabbit.Consumer.decoded(Schema.String, () => Effect.void)
+export const typed = Rabbit.Rpc.typed({ request: Schema.String, response: Schema.String }, Effect.succeed)
+export const message = Rabbit.Message.encode(Schema.String, { body: "text" })
+export const credentials = Rabbit.Credentials.fixed({ secret: "secret" })
+export const table = [Rabbit.Table.int8(1), Rabbit.Table.merge()] as const
+export const metrics = { ...Rabbit.Metrics }
+export const file = Rabbit.Tls.file("ca.pem")
+export const transport = Rabbit.Transport.fromSocket(() => Effect.never)
