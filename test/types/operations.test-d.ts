@@ -195,7 +195,7 @@ test("Rpc", () => {
   expectTypeOf(partsOf(client.callAs(contract, queue, { id: 1 }))).toEqualTypeOf<[Order, Call, Keys]>()
   expectTypeOf(partsOf(Rpc.serve(queue, handler))).toEqualTypeOf<[void, Consume, Broker | Database]>()
   expectTypeOf(partsOf(Rpc.start(queue, handler))).toEqualTypeOf<
-    [Consumer.Running<Consume>, Request, Scoped | Database]
+    [Consumer.Running<AmqpError.ConsumeError>, Request, Scoped | Database]
   >()
   expectTypeOf(partsOf(Rpc.layer(queue, handler))).toEqualTypeOf<[never, Request, Broker | Database]>()
   // @ts-expect-error The reply must keep to the contract.
