@@ -322,3 +322,38 @@ describe.concurrent("input", () => {
     }).pipe(Effect.scoped, Effect.provide(Publisher.layer()), Effect.provide(Connection.layer({ url: broker.url })))
   )
 })
+
+it.scopedLive("a message whose key is cut within a character is returned, and so is the next", () =>
+  Effect.gen(function* () {
+    const publisher = yield* (yield* rig()).open()
+    for (const routingKey of ["nope😀".slice(0, 5), "\udcc3\udca9", "nope"]) {
+      expect(yield* fate(publisher.publish({ routingKey, body: "" }))).toBe("PublishReturned Refused")
+    }
+  })
+)
+
+it.scopedLive("a return that fits no message does not hide later ones", () =>
+  Effect.gen(function* () {
+    const { open, peer } = yield* silentPeer()
+    const publisher = yield* open()
+    const keys = ["stray", "second"]
+    peer.on("basic.publish", (frame, connection) => {
+      connection.sendMessage(frame.channel, "basic.return", { replyCode: 312, routingKey: keys.shift()! })
+      connection.answer(frame)
+    })
+    yield* publisher.publish({ routingKey: "first", body: "" })
+    expect(yield* fate(publisher.publish({ routingKey: "second", body: "" }))).toBe("PublishReturned Refused")
+  })
+)
+
+it.scopedLive("a batch from a generator that is run again fails, and an array is sent again", () =>
+  Effect.gen(function* () {
+    const { open, queue } = yield* rig()
+    const publisher = yield* open()
+    const once = publisher.publishBatch([queue.message("once")].values())
+    const again = publisher.publishBatch([queue.message("again")])
+    yield* Effect.all([once, again, again])
+    expect(yield* Effect.flip(once)).toMatchObject({ _tag: "InvalidInput", field: "messages" })
+    expect(yield* queue.texts).toEqual(["once", "again", "again"])
+  })
+)

@@ -110,6 +110,8 @@ export class Courier implements Sender {
   confirm(number: number, multiple: boolean, isAck: boolean): void {
     const answered = this.ledger.answer(number, multiple)
     const claimed = this.returns.size > 0 ? this.returns.claim(answered, () => this.ledger.unanswered()) : undefined
+    // A return that fitted no message must not take the room of later ones.
+    if (this.ledger.size === 0 && this.returns.size > 0) this.returns = new Returns()
     for (const message of answered) {
       const returned = claimed?.get(message)
       this.outcomes.settle(message, isAck && returned === undefined ? undefined : refusal(message, returned))

@@ -10,11 +10,15 @@ import { ByteReader } from "../wire/ByteReader.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { type Properties, readBodySize, readProperties } from "../wire/properties.js"
 import { FRAME_PREFIX_SIZE } from "../wire/protocol.js"
-import { asBuffer } from "../wire/text.js"
+import { asBuffer, encodeShortText } from "../wire/text.js"
 import { DIRECT_REPLY_TO } from "./message.js"
 import type { Outgoing } from "./Outgoing.js"
 
 export type Return = Frame<"basic.return">
+
+/** Text with a lone surrogate comes back as other text, for the same bytes. */
+const isSameText = (sent: string, got: string): boolean =>
+  sent === got || (/\p{Surrogate}/u.test(sent) && encodeShortText(sent).equals(encodeShortText(got)))
 
 const hasBody = ({ bodyAt, bodySize, buffer, end, segments }: Outgoing, returned: Return): boolean => {
   if (bodySize !== returned.bodySize) return false
@@ -39,7 +43,8 @@ const countDifferences = (sent: object, returned: object): number =>
 /** 0 for a message that is like the return in all that the broker leaves alone. */
 const distance = (message: Outgoing, returned: Return): number => {
   const { exchange, routingKey } = returned.args
-  const isAlike = message.mandatory && message.routingKey === routingKey && message.exchange === exchange
+  const isAlike =
+    message.mandatory && isSameText(message.routingKey, routingKey) && isSameText(message.exchange, exchange)
   if (!isAlike || !hasBody(message, returned)) return Infinity
   const sent = propertiesOf(message)
   const got = returned.properties

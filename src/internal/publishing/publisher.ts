@@ -1,16 +1,17 @@
 /** The operations of a publisher, on top of its outbox. */
 import type * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import * as Sink from "effect/Sink"
-import type {
-  BatchFailed,
+import {
+  type BatchFailed,
   InvalidInput,
-  PublishError,
-  PublishNacked,
-  PublishReturned,
-  RequestError
+  type PublishError,
+  type PublishNacked,
+  type PublishReturned,
+  type RequestError
 } from "../../AmqpError.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
 import type { CallError } from "../link/Requests.js"
@@ -134,6 +135,8 @@ const sinkOf = (outbox: Outbox, settings: PublisherSettings): Publisher["sink"] 
     return Sink.mapEffect(Sink.forEachChunk(take), () => outcome)
   })
 
+const USED_UP = "is an iterator that an earlier run has used up. Give an array, or make it within Effect.suspend"
+
 export const publisherOf = (outbox: Outbox, settings: PublisherSettings): Publisher => {
   let sends = 0
   // A call for one message never fails with `BatchFailed`, and one for a batch with nothing else but `InvalidInput`.
@@ -151,11 +154,16 @@ export const publisherOf = (outbox: Outbox, settings: PublisherSettings): Publis
         call.firstIndex = sends++
         return Effect.map(call.run(restore), () => call.submission!.receipt) as ReturnType<Publisher["send"]>
       }),
-    publishBatch: (messages, options) =>
-      Effect.uninterruptibleMask((restore) => {
+    publishBatch: (messages, options) => {
+      let isUsedUp = false
+      return Effect.uninterruptibleMask((restore) => {
+        // A retry would otherwise succeed, with nothing sent.
+        if (isUsedUp) return new InvalidInput({ field: "messages", problem: USED_UP })
+        isUsedUp = Predicate.hasProperty(messages, "next") && typeof messages.next === "function"
         const call = new Call(outbox, settings, messages, true, "settled", options)
         return call.run(restore) as ReturnType<Publisher["publishBatch"]>
-      }),
+      })
+    },
     sink: sinkOf(outbox, settings),
     flush: outbox.flush
   }
