@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Exit, Fiber } from "effect"
-import { Channel } from "effect-rabbitmq"
+import { Effect, Exit, Fiber, Scope } from "effect"
+import { Channel, Connection } from "effect-rabbitmq"
 import { connected, uniqueName } from "../support/live.js"
 import { drain, fetchFrom, fill, holds, scratchQueue, take, texts, withPeer, withProxy } from "../support/requests.js"
 
@@ -187,3 +187,44 @@ it.scopedLive("commits the requeue of a delivery that is over the size limit", (
     { maxMessageSize: 4 }
   )
 )
+
+const interruptible = {
+  "tx.select": (channel: Channel.Channel) => channel.transaction(Effect.void),
+  "basic.recover": (channel: Channel.Channel) => channel.recover
+}
+
+for (const [method, operation] of Object.entries(interruptible)) {
+  it.scopedLive(`keeps its consumers when ${method} is interrupted`, () =>
+    withPeer((peer) =>
+      Effect.gen(function* () {
+        const channel = yield* Channel.make()
+        const read = yield* Effect.fork(take((yield* channel.consume("q")).deliveries, 1))
+        yield* peer.next("basic.consume")
+        peer.once(method as "tx.select", () => {})
+        yield* Effect.raceFirst(operation(channel), peer.next(method as "tx.select"))
+        yield* Effect.fork(
+          Effect.map(peer.next("basic.consume"), (again) => peer.connection.deliver(again, { body: "next" }))
+        )
+        expect(texts(yield* Fiber.join(read))).toEqual(["next"])
+      })
+    )
+  )
+}
+
+for (const closing of ["connection", "channel"]) {
+  it.scopedLive(`says that a commit may have arrived, and fails a purge, if the ${closing} closes behind them`, () =>
+    withPeer((peer) =>
+      Effect.gen(function* () {
+        const scope = yield* Scope.make()
+        const [first, second] = yield* Scope.extend(Effect.all([Channel.make(), Channel.make()]), scope)
+        for (const method of ["tx.commit", "queue.purge"] as const) peer.on(method, () => {})
+        const commit = yield* Effect.fork(Effect.flip(first.transaction(first.publish({ body: "pay" }))))
+        const purge = yield* Effect.fork(Effect.flip(second.purgeQueue("q")))
+        yield* Effect.all([peer.next("tx.commit"), peer.next("queue.purge")])
+        yield* closing === "channel" ? Scope.close(scope, Exit.void) : (yield* Connection.Connection).close
+        expect(yield* Fiber.join(commit)).toMatchObject({ outcome: "MayHaveArrived" })
+        expect(yield* Fiber.join(purge)).toMatchObject({ _tag: "ChannelClosed" })
+      })
+    )
+  )
+}

@@ -89,7 +89,7 @@ export class Receiving {
         return Effect.onError(
           life.call("basic.recover", { requeue: true }, () => void (inbound.isRecovering = false)),
           // The deliveries are forgotten here, so the broker must take them back one way or another.
-          () => Effect.sync(() => life.close())
+          () => Effect.sync(() => life.abandon())
         )
       })
     )

@@ -22,7 +22,8 @@ interface Open {
 const entered = FiberRef.unsafeMake<ReadonlyArray<Open>>([], { join: (parent) => parent })
 
 const failureOf = (error: CallError): RequestError => {
-  if (error._tag === "Discarded") return withOutcome(error.closed, "NotSent") as Closed
+  if (error._tag === "Discarded")
+    return withOutcome(error.closed, error.mayTakeEffect ? "MayHaveArrived" : "NotSent") as Closed
   return error._tag === "ConnectionClosed" ? (withOutcome(error, "MayHaveArrived") as Closed) : error
 }
 
@@ -96,7 +97,7 @@ export class Transactions {
         life.inbound.ledger.startTransaction()
         return Effect.onError(
           life.call("tx.select", {}, () => life),
-          () => Effect.sync(() => life.close())
+          () => Effect.sync(() => life.abandon())
         )
       })
     )
@@ -111,14 +112,14 @@ export class Transactions {
     const request = life.call("tx.commit", {}, () => life.inbound.ledger.startTransaction())
     return this.publishing.channel.session.withDeadline("tx.commit", Effect.mapError(request, failureOf)).pipe(
       // Whether it took effect is unknown, and the next transaction must not build on that.
-      Effect.tapErrorTag("RequestTimeout", () => Effect.sync(() => life.close()))
+      Effect.tapErrorTag("RequestTimeout", () => Effect.sync(() => life.abandon()))
     )
   }
 
   /** If anything is still under way, or the broker does not answer, closing the channel rolls back just as well. */
   private rollBack(life: ChannelLife): Effect.Effect<void> {
     return Effect.suspend(() => {
-      if (!this.publishing.outbox.isIdle) return Effect.sync(() => life.close())
+      if (!this.publishing.outbox.isIdle) return Effect.sync(() => life.abandon())
       let isDone = false
       life.requests.post("tx.rollback", {}, () => {
         life.inbound.ledger.rollBack()
@@ -127,7 +128,7 @@ export class Transactions {
       })
       return Effect.map(
         life.link.awaitClosingStep(() => isDone || life.closed !== undefined),
-        () => void (isDone || life.close())
+        () => void (isDone || life.abandon())
       )
     })
   }

@@ -129,6 +129,11 @@ export class ChannelLife {
     this.end(reason)
   }
 
+  /** Closes it to undo what is under way. Unlike after `close`, its consumers resume on the next life. */
+  abandon(): void {
+    this.close(channelClosedHere("Other", "The channel was replaced, to undo an operation that did not finish"))
+  }
+
   /** Closes, and waits within the link's deadline until the broker has seen all that was sent. */
   get closeAndWait(): Effect.Effect<void> {
     return Effect.suspend(() => {

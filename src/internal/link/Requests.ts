@@ -13,10 +13,14 @@ import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { MethodName, PartialArguments } from "../wire/methods.js"
 import { ProtocolError } from "../wire/protocol.js"
 
-/** The channel closed for a reason of its own, and the request had no effect. It can be sent again on another. */
+/** The channel closed for a reason of its own. The request can be sent again on another. */
 export class Discarded {
   readonly _tag = "Discarded"
-  constructor(readonly closed: Closed) {}
+  constructor(
+    readonly closed: Closed,
+    /** Whether it was on its way when this client closed the channel, so that the broker still carries it out. */
+    readonly mayTakeEffect = false
+  ) {}
 }
 
 export type CallError = Closed | Discarded | RequestTimeout | InvalidInput
@@ -108,7 +112,10 @@ export class Requests {
     for (const request of this.queue.toArray()) {
       this.queue.remove(request)
       const isAffected = request === sent && (closed._tag === "ConnectionClosed" || isCauseOf(closed, request.name))
-      this.answer(request, Effect.fail(isAffected ? closed : new Discarded(closed)))
+      this.answer(
+        request,
+        Effect.fail(isAffected ? closed : new Discarded(closed, request === sent && closed.replyCode === 0))
+      )
     }
   }
 

@@ -47,7 +47,8 @@ export class ManagedChannel {
   ): Effect.Effect<A, RequestError> {
     const attempt: Effect.Effect<A, RequestError> = Effect.flatMap(this.acquire, (life) =>
       Effect.catchAll(request(life), (error) => {
-        if (error._tag === "Discarded") return attempt
+        if (error._tag === "Discarded")
+          return error.mayTakeEffect && repeat === "once" ? Effect.fail(error.closed) : attempt
         const isLost = error._tag === "ConnectionClosed" && repeat === "repeatable" && !mayHaveCaused(error, method)
         return isLost ? attempt : Effect.fail(error)
       })
