@@ -5,6 +5,7 @@ import { Gates, isBasic, poll, proxied, queueWith, range, takeWith, untilReady }
 import { connected, uniqueName, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { broker } from "../support/sharedBroker.js"
+import { withPeer } from "../support/requests.js"
 
 const shout = ({ text }: { readonly text: string }) => Effect.succeed(text.toUpperCase())
 
@@ -256,4 +257,23 @@ it.scopedLive("a call leaves its caller's fiber refs as they were", () =>
       expect(yield* FiberRef.get(ref)).toBe("caller")
     }).pipe(Effect.provideService(Connection.Connection, connection))
   })
+)
+
+it.scopedLive("a server drops a request over whose reply the broker closes the connection", () =>
+  withPeer((peer) =>
+    Effect.gen(function* () {
+      let runs = 0
+      const request = { replyTo: "amq.rabbitmq.reply-to.AAAA.b", correlationId: "1" }
+      peer.on("basic.publish", (_, connection) =>
+        connection.send(0, "connection.close", { replyCode: 541, replyText: "INTERNAL_ERROR" })
+      )
+      yield* Rpc.start("q", () => Effect.sync(() => `${++runs}`))
+      peer.connection.deliver(yield* peer.next("basic.consume"), request)
+      // The second connection ends over the reply too, which is sent alone.
+      yield* peer.until(() => peer.received("basic.consume").some(({ connection }) => connection.number === 3))
+      peer.connection.deliver(peer.received("basic.consume").at(-1)!, request, { redelivered: true })
+      yield* peer.until(() => peer.received("basic.ack").length > 0 || runs > 1)
+      expect([runs, peer.connections.length]).toEqual([1, 3])
+    })
+  )
 )

@@ -8,7 +8,7 @@ import type { Format } from "../publishing/codec.js"
 import type { Body } from "../publishing/message.js"
 import { sharedPublisher } from "../publishing/publisher.js"
 import { type Connection, currentSession } from "../recovery/service.js"
-import { summarize } from "../shared/errors.js"
+import { isBrokerComplaint, summarize } from "../shared/errors.js"
 import type { Properties } from "../wire/properties.js"
 
 /** The header in which a server reports that its handler failed. */
@@ -36,39 +36,69 @@ const isUnsendable = (error: PublishError): boolean =>
   error._tag === "InvalidInput" ||
   (error._tag === "ChannelClosed" && error.reason === "PreconditionFailed" && error.outcome === "Refused")
 
-/** A failed handler is answered and acked. Only a reply that cannot be sent for now has the request handled again. */
-export const replying =
-  <E, R>(handler: RpcHandler<E, R>) =>
-  (request: Delivery): Effect.Effect<void, PublishError, R | Connection> => {
-    const { correlationId, replyTo } = request
-    const send = (reply: RpcMessage) =>
-      replyTo === undefined || replyTo === ""
-        ? Effect.void
-        : Effect.flatMap(Effect.flatMap(currentSession, sharedPublisher), (publisher) =>
-            // A caller that has gone is no failure of the server.
-            publisher.publish({
-              persistent: false,
-              ...reply,
-              exchange: "",
-              routingKey: replyTo,
-              correlationId,
-              mandatory: false
-            })
-          )
-    const report = (cause: Cause.Cause<unknown>) =>
-      Effect.zipRight(
-        logFailure([request], "The caller is told.", cause),
-        Effect.catchTag(
-          send({ body: "", headers: { [RPC_ERROR]: summarize(cause) } }),
-          "InvalidInput",
-          () => Effect.void
+const answer = <E, R>(
+  handler: RpcHandler<E, R>,
+  request: Delivery
+): Effect.Effect<void, PublishError, R | Connection> => {
+  const { correlationId, replyTo } = request
+  const send = (reply: RpcMessage) =>
+    replyTo === undefined || replyTo === ""
+      ? Effect.void
+      : Effect.flatMap(Effect.flatMap(currentSession, sharedPublisher), (publisher) =>
+          // A caller that has gone is no failure of the server.
+          publisher.publish({
+            persistent: false,
+            ...reply,
+            exchange: "",
+            routingKey: replyTo,
+            correlationId,
+            mandatory: false
+          })
         )
-      )
-    return Effect.matchCauseEffect(
-      Effect.suspend(() => handler(request)),
-      {
-        onFailure: report,
-        onSuccess: (reply) => Effect.catchIf(send(messageOf(reply)), isUnsendable, (error) => report(Cause.fail(error)))
-      }
+  const report = (cause: Cause.Cause<unknown>) =>
+    Effect.zipRight(
+      logFailure([request], "The caller is told.", cause),
+      Effect.catchTag(send({ body: "", headers: { [RPC_ERROR]: summarize(cause) } }), "InvalidInput", () => Effect.void)
     )
+  return Effect.matchCauseEffect(
+    Effect.suspend(() => handler(request)),
+    {
+      onFailure: report,
+      onSuccess: (reply) => Effect.catchIf(send(messageOf(reply)), isUnsendable, (error) => report(Cause.fail(error)))
+    }
+  )
+}
+
+const MAX_UNANSWERABLE = 1024
+
+/**
+ * The requests over whose reply the broker has closed the connection, as it does for a malformed direct-reply address.
+ * That leaves no way to ack them, so they are recognised when they come again.
+ */
+class Unanswerable {
+  private readonly keys = new Set<string>()
+
+  has({ correlationId, replyTo }: Delivery): boolean {
+    return this.keys.size > 0 && this.keys.has(`${replyTo}\n${correlationId}`)
   }
+
+  review({ correlationId, replyTo }: Delivery, error: PublishError): void {
+    if (error._tag !== "ConnectionClosed" || !isBrokerComplaint(error)) return
+    this.keys.add(`${replyTo}\n${correlationId}`)
+    if (this.keys.size > MAX_UNANSWERABLE) this.keys.delete(this.keys.values().next().value!)
+  }
+}
+
+/** A failed handler is answered and acked. Only a reply that cannot be sent for now has the request handled again. */
+export const replying = <E, R>(
+  handler: RpcHandler<E, R>
+): ((request: Delivery) => Effect.Effect<void, PublishError, R | Connection>) => {
+  const unanswerable = new Unanswerable()
+  return (request) => {
+    if (request.redelivered && unanswerable.has(request)) {
+      const why = Cause.fail(`A reply to "${request.replyTo}" makes the broker close the connection`)
+      return logFailure([request], "It is dropped.", why)
+    }
+    return Effect.tapError(answer(handler, request), (error) => Effect.sync(() => unanswerable.review(request, error)))
+  }
+}
