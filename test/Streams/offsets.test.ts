@@ -61,6 +61,22 @@ describe.concurrent("a saved offset", () => {
     }).pipe(connected())
   )
 
+  it.scopedLive("is the time of the start until something has come, so that a restart skips nothing", () =>
+    Effect.gen(function* () {
+      const [stream, store] = [yield* queueWith([], { type: "stream" }), yield* memoryStore]
+      const seen: Array<string> = []
+      const start = Streams.start(stream, ({ text }) => Effect.sync(() => seen.push(text)), {
+        offsetStore: { store, name: "reader", saveEvery: "1 hour" }
+      })
+      const saved = yield* Effect.scoped(Effect.zipRight(start, Effect.flatten(store.get(keyOf(stream)))))
+      expect(saved).toMatch(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$/)
+      yield* fill(stream, ["in between"])
+      yield* Effect.zipRight(start, fill(stream, ["after"]))
+      yield* eventually(() => seen.includes("after"))
+      expect(seen).toEqual(["in between", "after"])
+    }).pipe(connected())
+  )
+
   it.scopedLive("is written when the connection closes", () =>
     Effect.gen(function* () {
       const { options, saved, stream } = yield* setUp

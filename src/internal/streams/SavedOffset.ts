@@ -5,9 +5,21 @@ import * as Option from "effect/Option"
 import { OffsetStoreFailed } from "../../AmqpError.js"
 import { Lock } from "../shared/Lock.js"
 
+/** The highest offset up to which everything was handled, or the time to start from while nothing has come. */
+export type Progress = number | Date
+
+const textOf = (progress: Progress): string => (progress instanceof Date ? progress.toISOString() : String(progress))
+
+const parse = (text: string): Progress | undefined => {
+  // It is -1 while offset 0 is unfinished.
+  if (/^(-1|\d{1,15})$/.test(text)) return Number(text)
+  const time = new Date(text)
+  return time.getTime() >= 0 && time.toISOString() === text ? time : undefined
+}
+
 export class SavedOffset {
   private readonly key: string
-  private saved: number | undefined = undefined
+  private saved: string | undefined = undefined
   /** An older value must not overtake a newer one. */
   private readonly lock = new Lock()
 
@@ -19,15 +31,16 @@ export class SavedOffset {
     this.key = `rabbitmq-offset:${encodeURIComponent(reader)}:${encodeURIComponent(stream)}`
   }
 
-  /** The highest offset up to which everything was handled. It is -1 while offset 0 is unfinished. */
-  get load(): Effect.Effect<number | undefined, OffsetStoreFailed> {
+  get load(): Effect.Effect<Progress | undefined, OffsetStoreFailed> {
     const { key } = this
     return this.store.get(key).pipe(
       Effect.mapError((cause) => new OffsetStoreFailed({ key, detail: cause.message, cause })),
       Effect.flatMap((stored) => {
         if (Option.isNone(stored)) return Effect.succeed(undefined)
         const text = stored.value.trim()
-        if (/^(-1|\d{1,15})$/.test(text)) return Effect.succeed((this.saved = Number(text)))
+        const progress = parse(text)
+        this.saved = progress === undefined ? undefined : textOf(progress)
+        if (progress !== undefined) return Effect.succeed(progress)
         // Starting anywhere else would skip or repeat messages without a word.
         const cure = "Set it to the last handled offset in plain digits, or remove it to start by the offset option"
         return new OffsetStoreFailed({ key, detail: `${JSON.stringify(text.slice(0, 40))} is not an offset. ${cure}` })
@@ -36,11 +49,12 @@ export class SavedOffset {
   }
 
   /** A failure is logged, and the next call tries again: an offset that lags only repeats messages. */
-  save(current: () => number | undefined): Effect.Effect<void> {
+  save(current: () => Progress | undefined): Effect.Effect<void> {
     const write = Effect.suspend(() => {
-      const offset = current()
-      if (offset === undefined || offset === this.saved) return Effect.void
-      return Effect.map(this.store.set(this.key, String(offset)), () => void (this.saved = offset))
+      const progress = current()
+      const text = progress === undefined ? undefined : textOf(progress)
+      if (text === undefined || text === this.saved) return Effect.void
+      return Effect.map(this.store.set(this.key, text), () => void (this.saved = text))
     })
     return Effect.catchAllCause(this.lock.around(write), (cause) =>
       Effect.logError(`Could not save the stream offset under "${this.key}"`, cause)

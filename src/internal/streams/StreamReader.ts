@@ -22,7 +22,14 @@ import { OffsetTracker } from "../state/OffsetTracker.js"
 import { type QueueRef, queueType } from "../state/TopologyRecord.js"
 import type { Table } from "../wire/fieldValue.js"
 import type { Frame } from "../wire/methodCodec.js"
-import { FILTER_VALUE, offsetArgument, startOf, type StreamConsumerOptions, type StreamDelivery } from "./options.js"
+import {
+  FILTER_VALUE,
+  offsetArgument,
+  type Start,
+  startOf,
+  type StreamConsumerOptions,
+  type StreamDelivery
+} from "./options.js"
 import { SavedOffset } from "./SavedOffset.js"
 
 class Entry extends QueueDelivery implements StreamDelivery {
@@ -41,7 +48,9 @@ export class StreamReader {
   private readonly saved: SavedOffset | undefined
   private readonly saveEveryMillis: number
   private saver: Fiber.Fiber<never> | undefined = undefined
+  private from: Start
   private hasSubscribed = false
+  private hasStarted = false
 
   /** Throws `InvalidInput`. */
   constructor(
@@ -63,7 +72,7 @@ export class StreamReader {
       offsetStore &&
       new SavedOffset(offsetStore.store, checkGivenName("offsetStore.name", offsetStore.name), queue.name)
     this.saveEveryMillis = checkMillis("offsetStore.saveEvery", offsetStore?.saveEvery ?? 1000, 1)
-    const start = startOf(options.offset ?? "next", session.background.now())
+    this.from = startOf(options.offset ?? "next", session.background.now())
     const filtering: Table = { "x-stream-filter": values, "x-stream-match-unfiltered": values && matchUnfiltered }
 
     this.consumption = new Consumption<Entry, Entry>(session, runtime, termsOf(options), dispatchOf(options, 4, 256), {
@@ -72,7 +81,7 @@ export class StreamReader {
       lineup: key === undefined ? new InOrder() : new ByKey<Entry>(key),
       position: () => {
         const { resumeAt } = this.tracker
-        const fresh = this.hasSubscribed ? start.again : start.first
+        const fresh = (this.hasSubscribed ? this.from.since : undefined) ?? this.from.first
         this.hasSubscribed = true
         return {
           ...(values && filtering),
@@ -96,16 +105,15 @@ export class StreamReader {
   get start(): Effect.Effect<void, RequestError | OffsetStoreFailed> {
     const { saved } = this
     if (saved === undefined) return this.consumption.start
-    const keepSaving = Effect.forever(
-      Effect.delay(
-        saved.save(() => this.handledUpTo),
-        this.saveEveryMillis
-      )
-    )
-    return Effect.flatMap(saved.load, (offset) => {
-      this.tracker = new OffsetTracker(offset)
-      this.saver = this.session.background.fork(keepSaving)
-      return this.consumption.start
+    return Effect.gen(this, function* () {
+      const progress = yield* saved.load
+      if (progress instanceof Date) this.from = { first: progress }
+      else this.tracker = new OffsetTracker(progress)
+      this.saver = this.session.background.fork(Effect.forever(Effect.delay(this.save, this.saveEveryMillis)))
+      yield* this.consumption.start
+      this.hasStarted = true
+      // A restart would otherwise skip what came in between.
+      if (this.from.since !== undefined) yield* this.save
     })
   }
 
@@ -120,14 +128,15 @@ export class StreamReader {
     )
   }
 
+  private get save(): Effect.Effect<void> {
+    return this.saved!.save(() => this.handledUpTo ?? (this.hasStarted ? this.from.since : undefined))
+  }
+
   private get saveFinally(): Effect.Effect<void> {
     return Effect.suspend(() => {
-      const { saved, saver } = this
-      if (saved === undefined || saver === undefined) return Effect.void
-      const lastSave = waitAtMost(
-        saved.save(() => this.handledUpTo),
-        this.session.settings.closeTimeoutMillis
-      )
+      const { saver } = this
+      if (saver === undefined) return Effect.void
+      const lastSave = waitAtMost(this.save, this.session.settings.closeTimeoutMillis)
       return Effect.zipRight(lastSave, Fiber.interruptFork(saver))
     })
   }

@@ -48,19 +48,25 @@ export const FILTER_VALUE = "x-stream-filter-value"
 
 export const offsetArgument = (offset: number): FieldValue => new Typed("int64", offset)
 
-/** Where to start, and where to start again if the link is lost before anything has come. Throws `InvalidInput`. */
-export const startOf = (offset: Offset, now: number): { readonly first: FieldValue; readonly again: FieldValue } => {
-  const fixed = (value: FieldValue) => ({ first: value, again: value })
+export interface Start {
+  readonly first: FieldValue
+  /** For a place that moves with time: where to start again if the consumer ends before anything has come. */
+  readonly since?: Date
+}
+
+/** Throws `InvalidInput`. */
+export const startOf = (offset: Offset, now: number): Start => {
+  const fixed = (first: FieldValue) => ({ first })
   if (typeof offset === "number")
     return fixed(offsetArgument(checkInteger("offset", offset, 0, Number.MAX_SAFE_INTEGER)))
   if (offset instanceof Date)
     return offset.getTime() >= 0 ? fixed(offset) : refuse("offset", "must be a date from 1970 on")
   if (typeof offset === "object" && offset !== null) {
     const since = new Date(Math.max(0, now - checkMillis("offset.age", offset.age)))
-    return { first: ageArgument("offset.age", offset.age), again: since }
+    return { first: ageArgument("offset.age", offset.age), since }
   }
   // "next" would then skip what was published during the outage, and the broker tells no offset until it delivers.
   return checkChoice("offset", offset, ["first", "last", "next"]) === "first"
     ? fixed(offset)
-    : { first: offset, again: new Date(now) }
+    : { first: offset, since: new Date(now) }
 }
