@@ -27,6 +27,22 @@ const haveEnded = (spans: ReadonlyArray<Tracer.Span>, count: number) =>
   eventually(() => spans.filter((span) => span.status._tag === "Ended").length >= count)
 
 describe.concurrent("tracing", () => {
+  it.scopedLive("an unnamed Effect.fn is no span of its own, and hides none around it", () =>
+    withSpans((spans) =>
+      Effect.gen(function* () {
+        const { open, queue } = yield* rig()
+        const publisher = yield* open()
+        const publish = Effect.fn(function* () {
+          yield* publisher.publish(queue.message(""))
+        })
+        yield* publish()
+        expect(spans).toEqual([])
+        yield* Effect.withSpan(publish(), "request")
+        expect(spans).toHaveLength(1)
+      })
+    )
+  )
+
   it.scopedLive("a trace crosses the broker, with spans by the messaging conventions", () =>
     withSpans((spans) =>
       Effect.gen(function* () {

@@ -9,7 +9,7 @@ import type * as Tracer from "effect/Tracer"
 import { type BatchFailed, InvalidInput, type PublishError } from "../../AmqpError.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
 import { errorType } from "../shared/errors.js"
-import { contextHeader, describeSpan, type Tracing } from "../shared/tracing.js"
+import { contextHeader, describeSpan, isInTrace, type Tracing } from "../shared/tracing.js"
 import { asInvalidInput, checkMillis, refuse } from "../shared/validate.js"
 import type { Table } from "../wire/fieldValue.js"
 import { completed, type Envelope, type Message } from "./message.js"
@@ -59,7 +59,7 @@ export class Call {
     if (this.isBatch && typeof this.messages?.[Symbol.iterator] !== "function") {
       return Effect.fail(new InvalidInput({ field: "messages", problem: "must be iterable" }))
     }
-    const hasSpan = tracing === "auto" && Option.getOrUndefined(Fiber.getCurrentFiber())?.currentSpan !== undefined
+    const hasSpan = tracing === "auto" && isInTrace(Option.getOrUndefined(Fiber.getCurrentFiber())?.currentSpan)
     return hasSpan || tracing === "always" ? this.runTraced(restore) : this.submit(restore)
   }
 
