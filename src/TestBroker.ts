@@ -7,7 +7,7 @@
  * It moves only once the messages that are under way have arrived.
  *
  * What it lacks, it refuses by name with a `ChannelClosed`: streams, transactions, message priorities, a global
- * prefetch, other exchange types, and any `x-` argument that it does not implement. It accepts any login, and never
+ * prefetch, other exchange types, and any `x-` argument that it does not implement. It accepts any password, and never
  * times a consumer out. Its code is loaded only when a layer is built.
  *
  * @module
@@ -94,7 +94,7 @@ const CLOSE_TIMEOUT = "500 millis"
 
 /** Like `layer`, with options for the connection, such as `recovery`. Its `closeTimeout` is half a second by default. */
 export const layerWith = (
-  options: Omit<Connection.Options, "url" | "tls" | "transport" | "heartbeat">
+  options: Omit<Connection.Options, "url" | "tls" | "transport" | "heartbeat" | "mechanism">
 ): Layer.Layer<Connection.Connection | TestBroker, ConnectError> =>
   Layer.scopedContext(
     Effect.gen(function* () {

@@ -1,6 +1,6 @@
 /**
  * Exchanges, queues and bindings. What is declared here is recorded, and comes back after an outage.
- * Wherever a queue or an exchange is asked for, a handle or a name will do.
+ * Wherever a queue or an exchange is asked for, a handle or a name will do. Only a message's own fields take names alone.
  *
  * @module
  */

@@ -29,10 +29,6 @@ export class Deque<A> {
     return items
   }
 
-  retain(keep: (item: A) => boolean): void {
-    for (const item of this.drain()) if (keep(item)) this.push(item)
-  }
-
   private grow(): void {
     const items = this.drain()
     this.ring = [...items, ...new Array<undefined>(items.length).fill(undefined)]

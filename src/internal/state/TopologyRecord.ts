@@ -61,11 +61,6 @@ export class TopologyRecord {
   private readonly byDestination = new Map<string, Map<string, Binding>>()
   private readonly bySource = new Map<string, Set<Binding>>()
 
-  /** The recorded queue of that name, or a reference to one that was declared elsewhere. */
-  queue(name: string): QueueRef {
-    return this.queues.get(name) ?? { name, declaration: undefined }
-  }
-
   bindings(): Array<Binding> {
     return [...this.byDestination.values()].flatMap((bindings) => [...bindings.values()])
   }

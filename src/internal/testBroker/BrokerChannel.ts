@@ -1,7 +1,8 @@
 /** The broker's end of one open channel: it answers each method, or throws a `Refusal`. */
+import { DIRECT_REPLY_TO } from "../publishing/message.js"
 import type { Frame } from "../wire/methodCodec.js"
 import type { Arguments, MethodName, PartialArguments } from "../wire/methods.js"
-import { Deliveries, REPLY_QUEUE } from "./Deliveries.js"
+import { Deliveries } from "./Deliveries.js"
 import { type Message, publishedMessage, routingKeys } from "./message.js"
 import type { Peer } from "./Peer.js"
 import type { Queue } from "./Queue.js"
@@ -74,7 +75,7 @@ export class BrokerChannel {
         deliveries.prefetch = frame.args.prefetchCount
         return reply("basic.qos-ok", {})
       case "basic.consume":
-        if (frame.args.queue === REPLY_QUEUE) return deliveries.consumeReplies(frame.args)
+        if (frame.args.queue === DIRECT_REPLY_TO) return deliveries.consumeReplies(frame.args)
         return deliveries.consume(this.queue(frame.args.queue), frame.args)
       case "basic.cancel":
         deliveries.cancel(frame.args.consumerTag)
@@ -124,8 +125,9 @@ export class BrokerChannel {
 
   private declareQueue(args: Arguments<"queue.declare">): Arguments<"queue.declare-ok"> {
     // Declaring a reply address is how a server asks whether the caller is still there.
-    if (args.queue === REPLY_QUEUE || args.queue.startsWith(`${REPLY_QUEUE}.`)) {
-      if (args.queue !== REPLY_QUEUE && !this.host.replyAddresses.has(args.queue)) throw notFound("queue", args.queue)
+    if (args.queue === DIRECT_REPLY_TO || args.queue.startsWith(`${DIRECT_REPLY_TO}.`)) {
+      if (args.queue !== DIRECT_REPLY_TO && !this.host.replyAddresses.has(args.queue))
+        throw notFound("queue", args.queue)
       return { queue: args.queue, messageCount: 0, consumerCount: 1 }
     }
     const queue = this.host.declareQueue(args, this.peer)
@@ -150,7 +152,7 @@ export class BrokerChannel {
   }
 
   private withReplyAddress(message: Message): Message {
-    if (message.properties.replyTo !== REPLY_QUEUE) return message
+    if (message.properties.replyTo !== DIRECT_REPLY_TO) return message
     const replyTo = this.deliveries.replyAddress
     if (replyTo === undefined) throw preconditionFailed("fast reply consumer does not exist")
     return { ...message, properties: { ...message.properties, replyTo } }

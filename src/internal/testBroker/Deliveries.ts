@@ -1,4 +1,5 @@
 /** The consuming side of one channel: its consumers, and the deliveries that it has not settled. */
+import { DIRECT_REPLY_TO } from "../publishing/message.js"
 import type { Arguments } from "../wire/methods.js"
 import type { Entry } from "./Backlog.js"
 import type { Message } from "./message.js"
@@ -8,7 +9,6 @@ import { preconditionFailed, Refusal, resource, unsupported } from "./refusal.js
 import { checkSupported, readInteger } from "./tables.js"
 
 /** The pseudo-queue of direct reply-to. */
-export const REPLY_QUEUE = "amq.rabbitmq.reply-to"
 
 interface Unsettled {
   readonly queue: Queue
@@ -78,7 +78,7 @@ export class Deliveries {
     if (this.replyAddress !== undefined) throw preconditionFailed("reply consumer already set")
     if (!args.noAck) throw preconditionFailed("reply consumer cannot acknowledge")
     const { host } = this.peer.broker
-    const address = host.newName(`${REPLY_QUEUE}.`)
+    const address = host.newName(`${DIRECT_REPLY_TO}.`)
     this.replyAddress = address
     host.replyAddresses.set(address, (message) => this.deliver(consumerTag, ++this.lastTag, message, false))
     this.start(consumerTag, args, () => {

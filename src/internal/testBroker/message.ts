@@ -1,4 +1,5 @@
 /** A message inside the broker: what publishing checks, and what dead-lettering changes. */
+import { MAX_TTL_MILLIS } from "../publishing/message.js"
 import { mergeTables, type Table } from "../wire/fieldValue.js"
 import type { Frame } from "../wire/methodCodec.js"
 import type { Properties } from "../wire/properties.js"
@@ -6,7 +7,6 @@ import { preconditionFailed } from "./refusal.js"
 import { longEntry, typeOf } from "./tables.js"
 
 export const MAX_BODY_SIZE: number = 16 * 1024 * 1024
-export const MAX_TTL_MILLIS = 315_360_000_000
 
 export type DeathReason = "rejected" | "expired" | "maxlen" | "delivery_limit"
 

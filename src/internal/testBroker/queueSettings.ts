@@ -1,7 +1,8 @@
 /** The flags and arguments of `queue.declare`, checked and turned into what a queue acts on. */
+import { MAX_TTL_MILLIS } from "../publishing/message.js"
 import { mergeTables, type Table } from "../wire/fieldValue.js"
 import type { Arguments } from "../wire/methods.js"
-import { type DeadLetterRoute, MAX_TTL_MILLIS } from "./message.js"
+import type { DeadLetterRoute } from "./message.js"
 import { preconditionFailed, resource, unsupported } from "./refusal.js"
 import { checkEquivalent, checkSupported, readInteger, show, typeOf } from "./tables.js"
 

@@ -35,7 +35,7 @@ export const typeOf = (table: Table, key: string): string => {
   return Array.isArray(value) ? "array" : "table"
 }
 
-export const isFloat = (table: Table, key: string): boolean => ["float", "double"].includes(typeOf(table, key))
+const isFloat = (table: Table, key: string): boolean => ["float", "double"].includes(typeOf(table, key))
 
 /** The width of an integer does not matter, but 1 is not 1.0. */
 export const sameEntry = (left: Table, right: Table, key: string): boolean =>

@@ -7,7 +7,7 @@ it("Deque agrees with an array while it wraps around and grows", () => {
   const step = fc.record({ pushes: fc.nat(20), shifts: fc.nat(15), extra: fc.nat(9) })
   forAll(fc.array(step, { maxLength: 30, size: "max" }), (steps) => {
     const deque = new Deque<number>()
-    let model: Array<number> = []
+    const model: Array<number> = []
     let next = 0
     for (const { pushes, shifts, extra } of steps) {
       for (let count = 0; count < pushes; count++) {
@@ -16,10 +16,6 @@ it("Deque agrees with an array while it wraps around and grows", () => {
       }
       for (let count = 0; count < shifts; count++) expect(deque.shift()).toBe(model.shift())
       if (extra === 0) expect(deque.drain()).toEqual(model.splice(0))
-      if (extra === 1) {
-        deque.retain((item) => item % 3 !== 0)
-        model = model.filter((item) => item % 3 !== 0)
-      }
       expect([deque.size, deque.peek()]).toEqual([model.length, model[0]])
     }
     expect(deque.drain()).toEqual(model)

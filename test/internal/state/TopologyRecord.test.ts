@@ -29,15 +29,9 @@ const recordOf = (exchanges: Array<string>, ...bindings: Array<Binding>): Topolo
 describe("TopologyRecord", () => {
   it("keeps one object for a queue that is declared again", () => {
     const record = recordOf([])
-    const first = record.queue("q")
+    const first = record.queues.get("q")!
     expect(record.declareQueue("q", { ...queue, arguments: { "x-queue-type": "quorum" } })).toBe(first)
     expect(queueType(first)).toBe("quorum")
-  })
-
-  it("refers to a queue that was declared elsewhere without recording it", () => {
-    const record = new TopologyRecord()
-    expect(record.queue("other")).toEqual({ name: "other", declaration: undefined })
-    expect(record.queues.size).toBe(0)
   })
 
   it("takes bindings for the same whatever the order of their arguments", () => {
