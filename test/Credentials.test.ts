@@ -4,12 +4,15 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
+import * as Logger from "effect/Logger"
+import * as LogLevel from "effect/LogLevel"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
 import * as Credentials from "../src/Credentials.js"
 import { type Login, SourceKey } from "../src/internal/shared/provider.js"
+import { logged } from "./support/consuming.js"
 import { dump, eventually, recordLogs } from "./support/loopback.js"
 
 const secretOf = (login: Login): string => Redacted.value(login.secret)
@@ -170,3 +173,21 @@ describe("Credentials.fromEffect", () => {
     })
   )
 })
+
+it.scoped("a secret with no lifetime goes to no live connection", () =>
+  Effect.gen(function* () {
+    const { current, renewals } = yield* counting(undefined)
+    expect([yield* current, yield* current]).toEqual(["s1", "s2"])
+    yield* TestClock.adjust("1 second")
+    expect(renewals).toEqual([])
+  })
+)
+
+it.scoped("a provider's own error reaches no log", () =>
+  Effect.gen(function* () {
+    const logs: Array<string> = []
+    const failing = Credentials.fromEffect(Effect.fail(new Error("GET https://vault.invalid/?token=s3cret")))
+    const provider = yield* failing.pipe(Logger.withMinimumLogLevel(LogLevel.All), logged(logs))
+    expect(dump([yield* Effect.flip(provider[SourceKey].current), logs])).not.toContain("s3cret")
+  })
+)

@@ -29,6 +29,13 @@ describe.each([
       return { provider, current, renew: Effect.zipRight(Effect.flatMap(source.current, source.invalidate), current) }
     })
 
+  it.scoped("keeps the OAuth 2 code of a refusal, however short the secret", () =>
+    Effect.gen(function* () {
+      const { current } = yield* make({ ...(yield* tokenServer()).options, clientSecret: "e" })
+      expect((yield* Effect.flip(current)).error).toBe("invalid_client")
+    })
+  )
+
   it.scoped("sends the client's credentials, the scope and the parameters in the body", () =>
     Effect.gen(function* () {
       const server = yield* tokenServer()

@@ -231,3 +231,26 @@ it.scopedLive("refuses a bad option by its name, without dialling", () =>
     expect(peer.connections).toHaveLength(0)
   })
 )
+
+it.scopedLive("keeps the password out of the failure of a lookup", () =>
+  Effect.gen(function* () {
+    for (const bad of ["amqp://user:hunter2@host:port", "amqp://user:hunter2 too@host:port"]) {
+      const fromConfig = Effect.withConfigProvider(Config.url("URL"), ConfigProvider.fromJson({ URL: bad }))
+      for (const url of [Effect.try(() => new URL(bad)), fromConfig]) {
+        const error = yield* connectError({ url })
+        expect([error._tag, dump(error).includes("hunter2")]).toEqual(["ConnectionFailed", false])
+      }
+    }
+  })
+)
+
+it.scopedLive("refuses an option of the wrong kind, which would otherwise be ignored", () =>
+  Effect.gen(function* () {
+    const wrong = { credentials: { secret: "secret" }, transport: {}, recovery: "false", connectSchedule: 3 }
+    for (const [field, value] of Object.entries(wrong)) {
+      expect(yield* connectError({ url: broker.url, [field]: value })).toMatchObject({ _tag: "InvalidInput", field })
+    }
+    const update = Effect.flatMap(Connection.Connection, (connection) => connection.updateSecret(undefined as never))
+    expect(yield* Effect.flip(connected()(update))).toMatchObject({ _tag: "InvalidInput", field: "secret" })
+  })
+)

@@ -278,3 +278,19 @@ describe.concurrent("a retry policy", () => {
     }).pipe(connected())
   )
 })
+
+it.scopedLive("a retry has the body as it came, whatever the handler did to it", () =>
+  Effect.gen(function* () {
+    const queue = yield* queueWith(["hello", "x".repeat(1_000_000)])
+    const retried: Array<string> = []
+    const handler = ({ attempt, body, text }: Delivery.Delivery) => {
+      if (attempt > 1) return Effect.sync(() => retried.push(`${text.slice(0, 5)} ${body.length}`))
+      if (body.length === 5) body.reverse()
+      else structuredClone(body, { transfer: [body.buffer as ArrayBuffer] })
+      return Effect.fail("no")
+    }
+    yield* Consumer.start(queue, handler, classic(0))
+    yield* eventually(() => retried.length === 2)
+    expect(retried).toEqual(["hello 5", "xxxxx 1000000"])
+  }).pipe(connected())
+)

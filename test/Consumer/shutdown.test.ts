@@ -204,3 +204,26 @@ describe.concurrent("a handler does not deadlock when it", () => {
     )
   )
 })
+
+it.scopedLive("a consumer that was forked in an uninterruptible region ends with its connection", () =>
+  Effect.gen(function* () {
+    const queue = yield* queueWith([])
+    const fiber = yield* Effect.uninterruptible(Effect.forkDaemon(Consumer.run(queue, () => Effect.void)))
+    yield* poll(queue.status, ({ consumerCount }) => consumerCount === 1)
+    yield* (yield* Connection.Connection).close
+    expect(yield* Effect.timeout(Fiber.await(fiber), "20 seconds")).toEqual(Exit.void)
+  }).pipe(connected())
+)
+
+it.scopedLive("closing the connection waits for handlers, also in a fiber that has pulled from two streams", () =>
+  Effect.gen(function* () {
+    const pull = () => Effect.flatMap(queueWith([1]), (queue) => Stream.toPull(Consumer.stream(queue)))
+    yield* Effect.scoped(Effect.flatMap(Effect.all([pull(), pull()]), ([first, second]) => Effect.zip(second, first)))
+    const steps: Array<string> = []
+    const step = (name: string) => Effect.sync(() => steps.push(name))
+    yield* Consumer.start(yield* queueWith([1]), () => Effect.zip(step("began"), Effect.delay(step("ended"), 200)))
+    yield* eventually(() => steps.length > 0)
+    yield* (yield* Connection.Connection).close
+    expect(steps).toEqual(["began", "ended"])
+  }).pipe(connected())
+)

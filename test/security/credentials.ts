@@ -142,6 +142,24 @@ export const credentialsTests = () => {
     })
   )
 
+  it.scopedLive("comes back with the old secret after bad ones whose refusal no caller has seen", () =>
+    Effect.gen(function* () {
+      const proxy = yield* faultProxy(node.port)
+      const connection = yield* connect({ url: proxy.url, password: signToken(600), recovery, requestTimeout: 10_000 })
+      const events = yield* recordEvents(connection)
+      const frames = proxy.record()
+      proxy.hold("toClient")
+      const updates = Effect.all([connection.updateSecret("bad"), connection.updateSecret("worse")], { concurrency: 2 })
+      yield* Effect.raceFirst(
+        updates,
+        eventually(() => updatesOf(frames, 1).length > 0)
+      )
+      proxy.release("toClient")
+      yield* recovered(events)
+      expect(yield* echoAs(connection, SUBJECT)).toBe(SUBJECT)
+    })
+  )
+
   it.scopedLive("ends an outage that is due to an expired token when it gets a new one by hand", () =>
     Effect.gen(function* () {
       const proxy = yield* faultProxy(node.port)

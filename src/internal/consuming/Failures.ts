@@ -74,6 +74,10 @@ export class Failures {
     if (options.noAck && options.onFailure !== undefined) refuse("onFailure", "has no effect with noAck")
   }
 
+  get mayRetry(): boolean {
+    return typeof this.onFailure !== "string"
+  }
+
   /** A fixed retry policy gets its queues before the first delivery, so that a mistake in it fails the start. */
   get prepare(): Effect.Effect<void, RequestError> {
     return typeof this.onFailure === "object" ? Effect.asVoid(this.retrier.prepare(this.onFailure)) : Effect.void

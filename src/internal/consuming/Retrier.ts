@@ -10,7 +10,7 @@ import { sharedAdmin } from "../recovery/Admin.js"
 import type { Session } from "../recovery/Session.js"
 import { checkChoice, checkInteger, checkMillis, checkName, refuse, validate } from "../shared/validate.js"
 import { type FieldValue, isTable, mergeTables, type Table } from "../wire/fieldValue.js"
-import type { Delivery } from "./delivery.js"
+import type { QueueDelivery } from "./delivery.js"
 import type { RetryPolicy } from "./options.js"
 import * as format from "./retryFormat.js"
 
@@ -111,7 +111,7 @@ export class Retrier {
 
   /** Succeeds, with the name of the queue, once the copy is confirmed. The caller then acks the original. */
   move(
-    delivery: Delivery,
+    delivery: QueueDelivery,
     policy: RetryPolicy,
     failure: { readonly summary: string; readonly isFinal: boolean }
   ): Effect.Effect<string, PublishError | RequestError> {
@@ -143,13 +143,13 @@ export class Retrier {
   }
 
   /** What would expire the copy, route it elsewhere or have it refused moves into headers. */
-  private copyOf(delivery: Delivery, destination: string, isParked: boolean, summary: string): Message {
+  private copyOf(delivery: QueueDelivery, destination: string, isParked: boolean, summary: string): Message {
     const { headers, userId } = delivery
     const isOwnUser = userId === this.session.latest.agreement.username
     return {
       ...delivery.properties,
       routingKey: destination,
-      body: delivery.body,
+      body: delivery.bodyAsReceived,
       expiration: undefined,
       userId: isOwnUser ? userId : undefined,
       headers: mergeTables(headers, {

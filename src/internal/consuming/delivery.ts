@@ -133,6 +133,7 @@ export class QueueDelivery extends ReceivedMessage implements Delivery {
   declare readonly attempt: number
   readonly #ticket: Ticket
   readonly #origin: Origin
+  #bodyAsReceived: Uint8Array | undefined = undefined
 
   constructor(frame: Frame<"basic.deliver" | "basic.get-ok">, queue: string, ticket: Ticket, origin: Origin) {
     super(frame)
@@ -147,6 +148,16 @@ export class QueueDelivery extends ReceivedMessage implements Delivery {
     this.exchange = retry.exchange ?? this.exchange
     this.routingKey = retry.routingKey ?? this.routingKey
     this.expiration ??= retry.expiration
+  }
+
+  get bodyAsReceived(): Uint8Array {
+    return this.#bodyAsReceived ?? this.body
+  }
+
+  /** For one that may be published again: its handler is free to change the body. */
+  preserveBody(): this {
+    this.#bodyAsReceived = Buffer.from(this.body)
+    return this
   }
 
   get status(): Status {

@@ -60,7 +60,8 @@ export const deliveryStream = (
             Effect.map(() => session.consumerStops.delete(stopForSession))
           )
       )
-      yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, session])
+      // Overlapping pulls can leave this set on the reader's fiber, so it must stop counting when the stream ends.
+      yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, stopForSession])
       yield* feed.start
       return options.noAck ? Stream.mapChunks(feed.stream, ackAll) : feed.stream
     })

@@ -22,7 +22,8 @@ export const runUntilInterrupted = <StartError, E, MakeError, R>(
 ): Effect.Effect<void, MakeError | StartError | E, R> =>
   Effect.acquireUseRelease(
     make,
-    (consumer) => Effect.zipRight(consumer.start, consumer.keep),
+    // `keep` races, and in an uninterruptible region a race never ends.
+    (consumer) => Effect.zipRight(consumer.start, Effect.interruptible(consumer.keep)),
     (consumer, exit) => consumer.stop(exit)
   )
 

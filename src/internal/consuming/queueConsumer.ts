@@ -74,7 +74,10 @@ const consumerOf = <Job>(
     queue,
     isStream: false,
     lineup,
-    receive: (frame, ticket, life) => new QueueDelivery(frame, queue.name, ticket, life),
+    receive: (frame, ticket, life) => {
+      const delivery = new QueueDelivery(frame, queue.name, ticket, life)
+      return failures.mayRetry ? delivery.preserveBody() : delivery
+    },
     handle: options.noAck ? ackFirst : handle,
     succeeded: ack,
     failed: (deliveries, cause) => failures.handle(deliveries, cause),

@@ -71,8 +71,11 @@ const attempt = <R>(
   Effect.gen(function* () {
     const startedAt = yield* Clock.currentTimeMillis
     const fetched = yield* Effect.scoped(fetch).pipe(
+      // As a value, or Effect would log the fiber's raw error as unhandled.
+      Effect.exit,
       // The deadline also holds for a fetch that cannot be interrupted.
       Effect.disconnect,
+      Effect.flatten,
       Effect.catchAllCause((cause) => Effect.fail(asFailure(cause))),
       Effect.timeoutFail({
         duration: timeoutMillis,
@@ -172,7 +175,7 @@ class Renewer {
         if (this.isClosed) return yield* Effect.fail(Option.none())
         seen = this.successes
         const held = yield* this.usable
-        if (held !== undefined && !isSame(held.login, last)) return (last = held.login)
+        if (held?.isReusable && !isSame(held.login, last)) return (last = held.login)
       }
     })
     return Stream.repeatEffectOption(next)

@@ -37,7 +37,8 @@ const refusal = (url: URL, { json, status }: Answer, secrets: ReadonlyArray<stri
     const text = textAt(json, key)
     return text ? scrub(text, [...secrets, textAt(json, "access_token"), textAt(json, "refresh_token")]) : undefined
   }
-  const error = quote("error")
+  const code = textAt(json, "error") ?? ""
+  const error = cures.has(code) ? code : quote("error")
   const errorDescription = quote("error_description")
   // A page is not quoted, since it could echo a secret in any encoding.
   const what = json === undefined ? "a body that is not a JSON object" : (error ?? "no token")

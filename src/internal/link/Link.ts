@@ -178,9 +178,13 @@ export class Link {
     this.changes.notify()
   }
 
-  updateSecret(secret: Redacted.Redacted<string>, reason: string): Effect.Effect<void, CallError> {
+  updateSecret(
+    secret: Redacted.Redacted<string>,
+    reason: string,
+    onAccepted = (): void => {}
+  ): Effect.Effect<void, CallError> {
     const args = { newSecret: Buffer.from(Redacted.value(secret)), reason }
-    return this.requests!.call("connection.update-secret", args, () => {})
+    return this.requests!.call("connection.update-secret", args, onAccepted)
   }
 
   /** Stops reading while any owner asks for it. That holds up every channel, so it is a last resort. */

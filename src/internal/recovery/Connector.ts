@@ -24,6 +24,10 @@ export interface Opened {
 const isAbsence = (error: ConnectError): boolean =>
   error._tag === "ConnectionFailed" && ["Refused", "Unreachable", "Timeout"].includes(error.reason)
 
+/** The broker has refused the login or the virtual host, or the secret could not be sent. */
+const isTurnedDown = (error: ConnectError): boolean =>
+  error._tag !== "ConnectionFailed" || error.reason === "VirtualHost"
+
 /** A fiber that runs another's finalizer keeps an entry of its fiber refs for good, and the supervisor lives long. */
 const closeApart = (scope: Scope.CloseableScope): Effect.Effect<void> =>
   Effect.forkDaemon(Scope.close(scope, Exit.void)).pipe(
@@ -69,15 +73,23 @@ export class Connector {
   private logIn(candidate: Candidate): Effect.Effect<Link, ConnectError, Scope.Scope> {
     const { session } = this
     const { credentials } = session.settings
-    const open = (username: string, secret: Redacted.Redacted<string>) =>
-      openLink(candidate, username, session.manualSecret ?? secret, session.background)
+    const { manualSecrets } = session
+    const open = (username: string, own: Redacted.Redacted<string>, onRefused: Effect.Effect<void> = Effect.void) =>
+      Effect.suspend(() => {
+        const secret = manualSecrets.forLogin(own)
+        return Effect.tapBoth(openLink(candidate, username, secret, session.background), {
+          onSuccess: () => Effect.sync(() => manualSecrets.accept(secret)),
+          onFailure: (error) => {
+            if (isTurnedDown(error)) manualSecrets.loginRefused()
+            return error._tag === "AuthenticationFailed" && secret === own ? onRefused : Effect.void
+          }
+        })
+      })
     if (credentials === undefined) return open(candidate.username, candidate.password)
     return Effect.gen(this, function* () {
       const login = yield* credentials.current
       this.isNew(login)
-      const link = yield* open(login.username ?? candidate.username, login.secret).pipe(
-        Effect.tapErrorTag("AuthenticationFailed", () => credentials.invalidate(login))
-      )
+      const link = yield* open(login.username ?? candidate.username, login.secret, credentials.invalidate(login))
       yield* Effect.forkScoped(Stream.runForEach(credentials.renewals, (renewed) => this.renew(link, renewed)))
       return link
     })
@@ -86,7 +98,7 @@ export class Connector {
   private isNew({ secret }: Login): boolean {
     if (this.provided !== undefined && Redacted.value(this.provided) === Redacted.value(secret)) return false
     this.provided = secret
-    this.session.manualSecret = undefined
+    this.session.manualSecrets.clear()
     return true
   }
 

@@ -5,7 +5,6 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberRef from "effect/FiberRef"
-import type * as Redacted from "effect/Redacted"
 import type * as Stream from "effect/Stream"
 import { type ConnectionClosed, RequestTimeout } from "../../AmqpError.js"
 import type { Link } from "../link/Link.js"
@@ -17,6 +16,7 @@ import { type Background, withTimeout } from "../shared/time.js"
 import { Signal } from "../shared/waiting.js"
 import { type QueueRef, queueType, TopologyRecord } from "../state/TopologyRecord.js"
 import { type Event, EventHub, type State } from "./events.js"
+import { ManualSecrets } from "./ManualSecrets.js"
 import { Complaints } from "./refusals.js"
 import type { Settings } from "./settings.js"
 
@@ -28,7 +28,7 @@ export interface Subscriber {
   readonly attachedTo: Link | undefined
 }
 
-/** The sessions and consumers whose shutdown waits for this fiber, which therefore must not wait for theirs. */
+/** The sessions, consumers and `consumerStops` whose shutdown waits for this fiber, which therefore must not wait for theirs. */
 export const awaitedBy: FiberRef.FiberRef<ReadonlyArray<object>> = FiberRef.unsafeMake<ReadonlyArray<object>>([], {
   join: (parent) => parent
 })
@@ -51,8 +51,7 @@ export class Session {
   latest!: Link
   attempt = 0
   supervisor: Fiber.Fiber<unknown, unknown> | undefined = undefined
-  /** A secret that was set by hand, which stands in for the provider's until that changes. */
-  manualSecret: Redacted.Redacted<string> | undefined = undefined
+  readonly manualSecrets: ManualSecrets = new ManualSecrets()
 
   private readonly hub: EventHub
   private isReplayed = false
@@ -179,9 +178,8 @@ export class Session {
         this.isClosing = true
         this.shutdown = this.background.fork(this.shutDown)
       }
-      return owners.includes(this) || this.shutdown === undefined
-        ? Effect.void
-        : Effect.asVoid(Fiber.await(this.shutdown))
+      const isAwaited = owners.some((owner) => owner === this || this.consumerStops.has(owner as Effect.Effect<void>))
+      return isAwaited || this.shutdown === undefined ? Effect.void : Effect.asVoid(Fiber.await(this.shutdown))
     })
   }
 

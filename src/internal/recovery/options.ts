@@ -59,7 +59,7 @@ export interface ConnectionOptions {
   readonly credentials?: Provider | undefined
   /**
    * The SASL mechanisms to use, in order of preference. By default PLAIN or AMQPLAIN; with a client certificate and no
-   * user name or password, EXTERNAL comes first.
+   * user name or password, EXTERNAL comes first. With no user name or password, ANONYMOUS comes last.
    */
   readonly mechanism?: Mechanism | ReadonlyArray<Mechanism> | undefined
   /** Settings for an `amqps://` URL. With `host` in place of `url`, this turns TLS on. */

@@ -1,14 +1,16 @@
 /** The connection service, here so that the internal modules can ask for it. `src/Connection.ts` exports it. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import * as Redacted from "effect/Redacted"
+import type * as Redacted from "effect/Redacted"
 import type * as Stream from "effect/Stream"
 import type { ConnectionClosed, InvalidInput, RequestTimeout } from "../../AmqpError.js"
 import { describeEndpoint } from "../link/Pipe.js"
+import { validate } from "../shared/validate.js"
 import type { Table } from "../wire/fieldValue.js"
 import type { Event, State } from "./events.js"
 import { mayHaveCaused } from "./ManagedChannel.js"
 import type { Session } from "./Session.js"
+import { checkSecret } from "./settings.js"
 
 /** What was agreed with the broker, on the latest connect. */
 export interface Info {
@@ -59,20 +61,23 @@ export const currentSession: Effect.Effect<Session, never, Connection> = Effect.
 )
 
 const updateSecret = (session: Session, secret: Redacted.Redacted<string>): ReturnType<Connection["updateSecret"]> => {
+  const { manualSecrets } = session
   const attempt: ReturnType<Connection["updateSecret"]> = Effect.flatMap(session.awaitLink, (link) =>
-    Effect.catchAll(link.updateSecret(secret, "Updated by the application"), (error) => {
-      if (error._tag === "Discarded" || error._tag === "ChannelClosed") return attempt
-      const isLost = error._tag === "ConnectionClosed" && !mayHaveCaused(error, "connection.update-secret")
-      return isLost ? attempt : Effect.fail(error)
-    })
+    Effect.catchAll(
+      link.updateSecret(secret, "Updated by the application", () => manualSecrets.accept(secret)),
+      (error) => {
+        if (error._tag === "Discarded" || error._tag === "ChannelClosed") return attempt
+        const isLost = error._tag === "ConnectionClosed" && !mayHaveCaused(error, "connection.update-secret")
+        return isLost ? attempt : Effect.fail(error)
+      }
+    )
   )
   return Effect.suspend(() => {
     // Set first: during an outage the old secret may be what keeps the connection from coming back.
-    const before = session.manualSecret
-    session.manualSecret = secret
+    manualSecrets.offer(secret)
     return Effect.tapError(session.withDeadline("connection.update-secret", attempt), (error) =>
       Effect.sync(() => {
-        if (error._tag !== "RequestTimeout" && session.manualSecret === secret) session.manualSecret = before
+        if (error._tag !== "RequestTimeout") manualSecrets.withdraw(secret)
       })
     )
   })
@@ -88,7 +93,11 @@ export const connectionOf = (session: Session): Connection => {
       const endpoint = describeEndpoint(session.latest.settings.endpoint)
       return { endpoint, serverProperties, frameMax, channelMax, heartbeatSeconds }
     }),
-    updateSecret: (secret) => updateSecret(session, typeof secret === "string" ? Redacted.make(secret) : secret),
+    updateSecret: (secret) =>
+      Effect.flatMap(
+        validate(() => checkSecret("secret", secret)),
+        (checked) => updateSecret(session, checked)
+      ),
     close: session.close
   }
   return connection

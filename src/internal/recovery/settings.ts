@@ -1,7 +1,8 @@
 /** Checks a connection's options once, and turns URLs into the targets of an attempt. */
 import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
-import type * as Schedule from "effect/Schedule"
+import * as Schedule from "effect/Schedule"
 import { type ConnectError, type ConnectionClosed, ConnectionFailed, type InvalidInput } from "../../AmqpError.js"
 import type { Target } from "../link/handshake.js"
 import { dialNode } from "../link/nodePipe.js"
@@ -9,6 +10,7 @@ import { DialKey } from "../link/Pipe.js"
 import { mergeTls } from "../link/tls.js"
 import { type Address, type Mechanism, MECHANISMS, parseUrl } from "../link/url.js"
 import { type Source, SourceKey } from "../shared/provider.js"
+import { reveal, rootOf, scrub } from "../shared/secrets.js"
 import { checkChoice, checkCount, checkInteger, checkMillis, checkText, refuse, validate } from "../shared/validate.js"
 import { ByteWriter } from "../wire/ByteWriter.js"
 import { writeTable } from "../wire/encodeTable.js"
@@ -71,7 +73,7 @@ const addressesOf = (urls: Urls): Array<Address> => {
   const list = [urls].flat()
   if (list.length === 0) refuse("url", "must not be an empty list")
   return list.map((url) => {
-    const bare: unknown = Redacted.isRedacted(url) ? Redacted.value(url) : url
+    const bare: unknown = reveal(url)
     if (typeof bare === "string" || bare instanceof URL) return parseUrl(String(bare))
     return refuse("url", "must be a string or a URL, a Redacted of one, or a list of them")
   })
@@ -91,8 +93,8 @@ const heartbeatOf = ({ heartbeat }: ConnectionOptions, address: Address): number
 const checkLogin = (field: string, text: unknown): string =>
   typeof text === "string" && !text.includes("\0") ? text : refuse(field, "must be a string with no NUL character")
 
-const passwordOf = (password: string | Redacted.Redacted<string>): Redacted.Redacted<string> =>
-  Redacted.make(checkLogin("password", Redacted.isRedacted(password) ? Redacted.value(password) : password))
+export const checkSecret = (field: string, secret: string | Redacted.Redacted<string>): Redacted.Redacted<string> =>
+  Redacted.make(checkLogin(field, reveal(secret)))
 
 const mechanismsOf = (wanted: Mechanism | ReadonlyArray<Mechanism>): Array<Mechanism> => {
   const list = [wanted].flat()
@@ -122,7 +124,7 @@ const candidateOf = (options: ConnectionOptions, address: Address, common: Commo
     endpoint,
     dial: options.transport?.[DialKey] ?? dialNode(tls),
     username: checkLogin("username", username ?? "guest"),
-    password: passwordOf(password ?? "guest"),
+    password: checkSecret("password", password ?? "guest"),
     vhost: checkText("vhost", options.vhost ?? address.vhost ?? "/"),
     mechanisms: mechanismsOf(options.mechanism ?? address.mechanisms ?? usual),
     heartbeatSeconds: heartbeatOf(options, address),
@@ -137,8 +139,11 @@ const connectTimeoutOf = (options: ConnectionOptions, address?: Address): number
 
 type Common = Pick<Target, "clientProperties" | "closeTimeoutMillis" | "maxMessageSize" | "requestTimeoutMillis">
 
-const lookupFailed = (reason: "Unreachable" | "Timeout", detail: string, cause?: unknown): ConnectionFailed =>
-  new ConnectionFailed({ endpoint: "the broker", reason, detail, cause })
+const lookupFailed = (reason: "Unreachable" | "Timeout", detail: string): ConnectionFailed =>
+  new ConnectionFailed({ endpoint: "the broker", reason, detail })
+
+/** The error may hold a URL, and in a malformed one a password can be anywhere before the "@". */
+const withoutLogin = (error: unknown): string => scrub(rootOf(error).message.replace(/\S*:.*@/s, "<redacted>@"))
 
 const candidatesOf = (options: ConnectionOptions, common: Common): Settings["candidates"] => {
   const { url } = options
@@ -149,14 +154,32 @@ const candidatesOf = (options: ConnectionOptions, common: Common): Settings["can
   const duration = connectTimeoutOf(options)
   return url.pipe(
     Effect.catchAllDefect(Effect.fail),
-    Effect.mapError((cause) => lookupFailed("Unreachable", "the lookup of its URLs failed", cause)),
+    Effect.mapError((error) => lookupFailed("Unreachable", `the lookup of its URLs failed: ${withoutLogin(error)}`)),
     Effect.timeoutFail({ duration, onTimeout: () => lookupFailed("Timeout", `the lookup took over ${duration} ms`) }),
     Effect.flatMap((urls) => validate(() => complete(addressesOf(urls))))
   )
 }
 
+/** For callers without types. An option of the wrong kind would be ignored, and the login be made as guest. */
+const checkKinds = ({ connectSchedule, credentials, recovery, transport }: ConnectionOptions): void => {
+  if (credentials !== undefined && !Predicate.hasProperty(credentials, SourceKey)) {
+    refuse("credentials", "must be a provider from Credentials or OAuth2. Yield the effect that makes it")
+  }
+  if (transport !== undefined && !Predicate.hasProperty(transport, DialKey)) {
+    refuse("transport", "must come from Transport.fromSocket")
+  }
+  if (recovery !== undefined && typeof recovery !== "boolean" && !Predicate.isRecord(recovery)) {
+    refuse("recovery", "must be a boolean or an object")
+  }
+  const schedule = typeof recovery === "object" ? recovery.schedule : undefined
+  for (const [field, each] of Object.entries({ connectSchedule, "recovery.schedule": schedule })) {
+    if (each !== undefined && !Schedule.isSchedule(each)) refuse(field, "must be a Schedule")
+  }
+}
+
 /** Throws `InvalidInput`. */
 export const settingsOf = (options: ConnectionOptions): Settings => {
+  checkKinds(options)
   if (options.credentials !== undefined && options.password !== undefined) {
     refuse("credentials", "cannot be given with `password`")
   }

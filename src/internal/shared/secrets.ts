@@ -25,7 +25,8 @@ export const scrub = (text: string, secrets: ReadonlyArray<string | undefined> =
     .flatMap((secret) => (secret ? spellings(secret) : []))
     // Longest first, since one secret may contain another.
     .sort((a, b) => b.length - a.length)
-    .reduce((rest, secret) => rest.replaceAll(secret, "<redacted>"), text)
+    .reduce((pieces, secret) => pieces.flatMap((piece) => piece.split(secret)), [text])
+    .join("<redacted>")
     .slice(0, 20 * MAX_QUOTE_LENGTH)
     .replace(/eyJ[\w-]{8,}[\w.-]*/g, "<redacted>")
     .replace(/:\/\/\S*@/g, "://")

@@ -1,0 +1,45 @@
+/**
+ * The secrets that were set by hand, which stand in for the connection's own until its provider has a new one.
+ * None of them is certain to work: the caller may have left before the broker's answer, and the broker's internal user
+ * database accepts any update. So after a refused login the next takes its turn, the connection's own included.
+ */
+import type * as Redacted from "effect/Redacted"
+
+type Secret = Redacted.Redacted<string>
+
+export class ManualSecrets {
+  private offered: Secret | undefined = undefined
+  private accepted: Secret | undefined = undefined
+  private refusals = 0
+
+  forLogin(own: Secret): Secret {
+    const choices = [this.offered, this.accepted, own].filter((each) => each !== undefined)
+    return choices[this.refusals % choices.length]!
+  }
+
+  loginRefused(): void {
+    this.refusals++
+  }
+
+  offer(secret: Secret): void {
+    this.offered = secret
+    this.refusals = 0
+  }
+
+  /** It does nothing for a secret that is not the latest on offer, and neither does `withdraw`. */
+  accept(secret: Secret): void {
+    if (secret !== this.offered) return
+    this.accepted = secret
+    this.withdraw(secret)
+  }
+
+  withdraw(secret: Secret): void {
+    if (secret !== this.offered) return
+    this.offered = undefined
+    this.refusals = 0
+  }
+
+  clear(): void {
+    this.offered = this.accepted = undefined
+  }
+}
