@@ -31,9 +31,9 @@ interface Timing {
 }
 
 /** The same time for every client, in growing passes. Returns the best rate, which sizes the timed pass. */
-const warmUp = async (pass: (count: number) => Promise<Timing>): Promise<number> => {
+const warmUp = async (pass: (count: number) => Promise<Timing>, first: number): Promise<number> => {
   let best = 0
-  for (let count = 1, spent = 0; spent < WARM_UP_SECONDS;) {
+  for (let count = first, spent = 0; spent < WARM_UP_SECONDS;) {
     const { seconds } = await pass(count)
     spent += seconds
     best = Math.max(best, count / seconds)
@@ -59,12 +59,12 @@ export const measure = async (measurement: Measurement): Promise<Sample> => {
 
   try {
     await child.call("open", { client, job, queue, ...(await counterpart.address(job)) })
-    const expectedRate = job.warmUp ? await warmUp(pass) : 0
+    const expectedRate = job.warmUp ? await warmUp(pass, job.action === "parse" ? 1 : job.callers) : 0
     const timedPass = (rate: number) =>
       pass(job.count ?? Math.ceil(rate * measurement.seconds), measurement.profileFile)
     let timing = await timedPass(expectedRate)
     // The warm-up understated the rate, so the pass was too short to be steady.
-    if (job.count === undefined && timing.seconds < 0.7 * measurement.seconds) {
+    while (job.count === undefined && timing.seconds < 0.7 * measurement.seconds) {
       timing = await timedPass(timing.count / timing.seconds)
     }
     const { count, cpuSeconds, growthBytes, observed, seconds } = timing
