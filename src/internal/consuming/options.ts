@@ -1,5 +1,5 @@
 /** The options of consumers. */
-import { randomUUID } from "node:crypto"
+import { randomBytes } from "node:crypto"
 import type * as Duration from "effect/Duration"
 import type * as Schedule from "effect/Schedule"
 import { type Tracing, TRACING_CHOICES } from "../shared/tracing.js"
@@ -84,7 +84,8 @@ export interface Terms {
 
 /** Throws `InvalidInput`. */
 export const termsOf = (options: SubscriptionOptions): Terms => {
-  const { consumerTag = `effect-rabbitmq-${randomUUID()}`, jmsSelector, priority } = options
+  // Short, because every delivery carries it.
+  const { consumerTag = `effect-${randomBytes(6).toString("hex")}`, jmsSelector, priority } = options
   return {
     consumerTag: checkGivenName("consumerTag", consumerTag),
     exclusive: options.exclusive ?? false,
