@@ -27,6 +27,7 @@ const consume: Job = { ...publish, action: "consume" }
 const parse: Job = { ...publish, action: "parse", against: "nothing" }
 const single: Job = { ...publish, callers: 1 }
 const batch: Job = { ...publish, style: "batch" }
+const sink: Job = { ...publish, style: "sink" }
 const large: Job = { ...publish, size: MB, callers: 16 }
 const onBroker = (job: Job): Job => ({ ...job, against: "RabbitMQ" })
 const sleeping = (concurrency: number): Job => ({ ...consume, sleepMs: 10, concurrency, rounds: 1 })
@@ -112,7 +113,14 @@ export const workloads: ReadonlyArray<Workload> = [
   ),
   tenfoldCount(publish),
   tenfoldCount(consume),
-  contrast("flat-window", "256 → 2,560 in flight", publish, { callers: 2560, maxInFlight: 2560 }, { target: FLAT }),
+  contrast("flat-window-sink", "256 → 2,560 in flight, `sink`", sink, { maxInFlight: 2560 }, { target: FLAT }),
+  contrast(
+    "flat-window",
+    "256 → 2,560 in flight, a fiber each",
+    publish,
+    { callers: 2560, maxInFlight: 2560 },
+    { target: FLAT }
+  ),
   contrast("flat-prefetch", "Prefetch 1,000 → 10,000", consume, { prefetch: 10_000 }, { target: FLAT }),
   contrast("flat-consumers", "1 → 10 consumers", consume, { consumers: 10 }, { target: FLAT }),
   sleepers(10),
