@@ -129,7 +129,7 @@ export class ConnectionClosed extends Data.TaggedError("ConnectionClosed")<{
 
 /**
  * Why a channel closed. The last three come from this client: the owner's scope was closed, the broker left a
- * request unanswered, or every channel number is in use.
+ * request unanswered, or every channel number is in use. So does an `"Other"` with reply code 0.
  */
 export type ChannelCloseReason =
   | "NotFound"

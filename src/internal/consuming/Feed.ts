@@ -91,8 +91,8 @@ export class Feed {
   }
 
   private deliver(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): void {
-    const { guard, plan, waiting } = this
-    guard?.admit(waiting.size + 1, frame.body)
+    const { plan, waiting } = this
+    this.guard?.admit(waiting.size + 1, frame.body)
     const delivery = new QueueDelivery(frame, plan.queue.name, ticket, plan.originOf(life))
     const oversize = oversizeOf(frame)
     if (oversize !== undefined) {
@@ -105,7 +105,7 @@ export class Feed {
     waiting.push(delivery)
     this.bytes += delivery.body.length
     if (this.isStopped) this.giveBack()
-    else if (guard === undefined && (waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES))
+    else if (plan.prefetch === 0 && (waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES))
       this.setPaused(life.link)
     this.changes.notify()
   }

@@ -6,6 +6,7 @@
  * as older confirms may be flushed along with it.
  */
 import { isDeepStrictEqual } from "node:util"
+import { loneSurrogate } from "../shared/validate.js"
 import { ByteReader } from "../wire/ByteReader.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { type Properties, readBodySize, readProperties } from "../wire/properties.js"
@@ -18,7 +19,7 @@ export type Return = Frame<"basic.return">
 
 /** Text with a lone surrogate comes back as other text, for the same bytes. */
 const isSameText = (sent: string, got: string): boolean =>
-  sent === got || (/\p{Surrogate}/u.test(sent) && encodeShortText(sent).equals(encodeShortText(got)))
+  sent === got || (loneSurrogate.test(sent) && encodeShortText(sent).equals(encodeShortText(got)))
 
 const hasBody = ({ bodyAt, bodySize, buffer, end, segments }: Outgoing, returned: Return): boolean => {
   if (bodySize !== returned.bodySize) return false

@@ -71,13 +71,12 @@ export class Connector {
   }
 
   private logIn(candidate: Candidate): Effect.Effect<Link, ConnectError, Scope.Scope> {
-    const { session } = this
-    const { credentials } = session.settings
-    const { manualSecrets } = session
+    const { background, manualSecrets, settings } = this.session
+    const { credentials } = settings
     const open = (username: string, own: Redacted.Redacted<string>, onRefused: Effect.Effect<void> = Effect.void) =>
       Effect.suspend(() => {
         const secret = manualSecrets.forLogin(own)
-        return Effect.tapBoth(openLink(candidate, username, secret, session.background), {
+        return Effect.tapBoth(openLink(candidate, username, secret, background), {
           onSuccess: () => Effect.sync(() => manualSecrets.accept(secret)),
           onFailure: (error) => {
             if (isTurnedDown(error)) manualSecrets.loginRefused()

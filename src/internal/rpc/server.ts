@@ -71,6 +71,8 @@ const answer = <E, R>(
 
 const MAX_UNANSWERABLE = 1024
 
+const keyOf = ({ correlationId, replyTo }: Delivery): string => `${replyTo}\n${correlationId}`
+
 /**
  * The requests over whose reply the broker has closed the connection, as it does for a malformed direct-reply address.
  * That leaves no way to ack them, so they are recognised when they come again.
@@ -78,13 +80,13 @@ const MAX_UNANSWERABLE = 1024
 class Unanswerable {
   private readonly keys = new Set<string>()
 
-  has({ correlationId, replyTo }: Delivery): boolean {
-    return this.keys.size > 0 && this.keys.has(`${replyTo}\n${correlationId}`)
+  has(request: Delivery): boolean {
+    return this.keys.has(keyOf(request))
   }
 
-  review({ correlationId, replyTo }: Delivery, error: PublishError): void {
+  review(request: Delivery, error: PublishError): void {
     if (error._tag !== "ConnectionClosed" || !isBrokerComplaint(error)) return
-    this.keys.add(`${replyTo}\n${correlationId}`)
+    this.keys.add(keyOf(request))
     if (this.keys.size > MAX_UNANSWERABLE) this.keys.delete(this.keys.values().next().value!)
   }
 }

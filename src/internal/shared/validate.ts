@@ -44,7 +44,7 @@ export const checkMillis = (field: string, input: Duration.DurationInput, min = 
     : refuse(field, `must be a duration of at least ${min} ms, such as "5 seconds"`)
 }
 
-const loneSurrogate = /\p{Surrogate}/u
+export const loneSurrogate: RegExp = /\p{Surrogate}/u
 
 /** The broker closes the connection over a name or a binding key that is not UTF-8. */
 export const checkText = (field: string, text: string): string => {

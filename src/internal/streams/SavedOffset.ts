@@ -39,8 +39,10 @@ export class SavedOffset {
         if (Option.isNone(stored)) return Effect.succeed(undefined)
         const text = stored.value.trim()
         const progress = parse(text)
-        this.saved = progress === undefined ? undefined : textOf(progress)
-        if (progress !== undefined) return Effect.succeed(progress)
+        if (progress !== undefined) {
+          this.saved = textOf(progress)
+          return Effect.succeed(progress)
+        }
         // Starting anywhere else would skip or repeat messages without a word.
         const cure = "Set it to the last handled offset in plain digits, or remove it to start by the offset option"
         return new OffsetStoreFailed({ key, detail: `${JSON.stringify(text.slice(0, 40))} is not an offset. ${cure}` })

@@ -40,7 +40,10 @@ interface Queueing extends Common {
 }
 
 interface Classic extends Queueing {
-  /** Whether it survives a restart of the broker. By default unless it is exclusive. RabbitMQ 4.3 allows no other `false`. */
+  /**
+   * Whether it survives a restart of the broker. Default `true`, or `false` with `exclusive`.
+   * RabbitMQ 4.3 allows `false` only with `exclusive`.
+   */
   readonly durable?: boolean | undefined
   /** Only this connection may use it, and it goes with the connection. */
   readonly exclusive?: boolean | undefined
