@@ -8,8 +8,6 @@ import type { Queue, Settlement, Subscriber } from "./Queue.js"
 import { preconditionFailed, Refusal, resource, unsupported } from "./refusal.js"
 import { checkSupported, readInteger } from "./tables.js"
 
-/** The pseudo-queue of direct reply-to. */
-
 interface Unsettled {
   readonly queue: Queue
   readonly entry: Entry
