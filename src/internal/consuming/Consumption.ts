@@ -31,6 +31,8 @@ export interface Treatment<D extends QueueDelivery, Job> {
   readonly queue: QueueRef
   readonly isStream: boolean
   readonly lineup: Lineup<D, Job>
+  /** Runs before each `basic.consume`, on the channel that will carry it. A failure counts as that of the consume. */
+  beforeSubscribe?(life: ChannelLife): Effect.Effect<void, CallError>
   position?(): Table
   /** Returns nothing for a delivery that needs no handler. */
   receive(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): D | undefined
@@ -94,7 +96,11 @@ export class Consumption<D extends QueueDelivery, Job> {
       isStream,
       noAck: false,
       sharesChannel: false,
-      withPrefetch: setPrefetch(dispatch.prefetch),
+      withPrefetch: (life, consume) =>
+        Effect.zipRight(
+          treatment.beforeSubscribe?.(life) ?? Effect.void,
+          setPrefetch(dispatch.prefetch)(life, consume)
+        ),
       position: () => treatment.position?.() ?? {},
       deliver: (frame, ticket, life) => this.deliver(frame, ticket, life),
       detached: (isCancel) => this.detached(isCancel)
