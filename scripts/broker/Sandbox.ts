@@ -28,14 +28,18 @@ export const exited = async (child: ChildProcess): Promise<void> => {
   await once(child, "exit")
 }
 
-/** Kills a process of a sandbox together with its children. */
-export const killGroup = async (child: ChildProcess): Promise<void> => {
+/** Signals a process of a sandbox together with its children. One that has ended is left alone: its id may be reused. */
+export const signalGroup = (child: ChildProcess, signal: NodeJS.Signals): void => {
   if (child.pid === undefined || !isRunning(child)) return
   try {
-    process.kill(-child.pid, "SIGKILL")
+    process.kill(-child.pid, signal)
   } catch {
     // It has just ended by itself.
   }
+}
+
+export const killGroup = async (child: ChildProcess): Promise<void> => {
+  signalGroup(child, "SIGKILL")
   await exited(child)
 }
 

@@ -141,5 +141,7 @@ const fromCache = async (wanted: string | undefined, log: Log): Promise<Installa
 /** `wanted` is a release series such as "4.0". Without it, any RabbitMQ will do. */
 export const findInstallation = async (wanted: string | undefined, log: Log): Promise<Installation> => {
   if (process.platform === "win32") throw unavailable("A private broker cannot be started on Windows: set AMQP_URL.")
-  return (wanted === undefined ? await findInstalled() : undefined) ?? fromCache(wanted, log)
+  return wanted !== undefined
+    ? fromCache(wanted, log)
+    : fromCache("4.3", log).catch(async () => (await findInstalled()) ?? fromCache(undefined, log))
 }

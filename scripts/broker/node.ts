@@ -6,7 +6,7 @@ import { makeHandle } from "./handle.js"
 import { type Host, launch, type Server } from "./host.js"
 import { checkVersion } from "./installation.js"
 import { LOOPBACK, reservePort } from "./ports.js"
-import { exited, isRunning, killGroup } from "./Sandbox.js"
+import { exited, isRunning, killGroup, signalGroup } from "./Sandbox.js"
 import type { BrokerConfig, BrokerDescriptor, BrokerNode, BrokerOptions } from "./types.js"
 
 const STOP_TIMEOUT_MS = 45_000
@@ -105,11 +105,19 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   const kill = async () => {
     if (server) await killGroup(server.process)
   }
+  const signal = (name: NodeJS.Signals): Promise<void> => {
+    if (server) signalGroup(server.process, name)
+    return Promise.resolve()
+  }
+  const pause = () => signal("SIGSTOP")
+  const resume = () => signal("SIGCONT")
   const stop = async () => {
     if (server === undefined || !isRunning(server.process)) return
     const child = server.process
     const timer = setTimeout(() => void killGroup(child), STOP_TIMEOUT_MS)
     child.kill("SIGTERM")
+    // A paused process acts on no signal but SIGKILL.
+    signalGroup(child, "SIGCONT")
     await exited(child)
     clearTimeout(timer)
     if (child.signalCode === "SIGKILL") throw new Error(`${name} was killed before it had shut down`)
@@ -124,5 +132,5 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   // So far the version is only what the installation claims.
   const announced = /RabbitMQ (\d+\.\d+\.\d+)/.exec(await handle.logs())?.[1]
   checkVersion(announced ?? (await handle.ctl("eval", "rabbit_misc:version().")).replace(/["\s]/g, ""), version)
-  return { ...handle, name, descriptor, start, stop, kill, dispose }
+  return { ...handle, name, descriptor, start, stop, kill, pause, resume, dispose }
 }

@@ -51,6 +51,10 @@ export interface BrokerNode extends BrokerHandle {
   stop(): Promise<void>
   /** Sends SIGKILL and keeps the data. */
   kill(): Promise<void>
+  /** Freezes the node with SIGSTOP: its sockets stay open, and it answers nothing. It can still be stopped or killed. */
+  pause(): Promise<void>
+  /** Lets a paused node go on. */
+  resume(): Promise<void>
   /** Starts again on the same ports and data. Start the nodes of a stopped cluster together: they wait for each other. */
   start(): Promise<void>
   /** Kills the node and deletes its data. */

@@ -1,6 +1,7 @@
 import { type ChildProcess, execFileSync, fork } from "node:child_process"
 import { existsSync, readdirSync, readFileSync } from "node:fs"
 import { dirname } from "node:path"
+import { setTimeout as sleep } from "node:timers/promises"
 import { fileURLToPath } from "node:url"
 import { type ConfirmChannel, connect } from "amqplib"
 import { afterAll, beforeAll, describe, expect, it, vi } from "vitest"
@@ -82,8 +83,25 @@ describe("a private broker", () => {
     })
   })
 
-  it.runIf(isLinux)("leaves nothing after dispose", async () => {
+  it("answers nothing while it is paused, and goes on when it is resumed", () =>
+    withChannel(node.url, async (channel) => {
+      await node.pause()
+      const answer = channel.checkExchange("amq.direct").then(() => "answered")
+      expect(await Promise.race([answer, sleep(500, "silent")])).toBe("silent")
+      await node.resume()
+      expect(await answer).toBe("answered")
+    }))
+
+  it.each(["stop", "kill"] as const)("can %s while it is paused", async (end) => {
+    await node.pause()
+    await node[end]()
+    await expect(connect(node.url)).rejects.toThrow("ECONNREFUSED")
+    await node.start()
+  })
+
+  it.runIf(isLinux)("leaves nothing after dispose, even if it is paused", async () => {
     const folder = folderOf(node.descriptor)
+    await node.pause()
     await node.dispose()
     expect(existsSync(folder)).toBe(false)
     await vi.waitFor(() => expect(processesOf(folder)).toEqual([]), 5_000)
