@@ -1,7 +1,10 @@
 import { Effect, Stream } from "effect"
-import { Connection, Recovery } from "effect-rabbitmq"
+import { Connection } from "effect-rabbitmq"
 import type { BrokerNode } from "../../scripts/broker/index.js"
 import { FaultProxy } from "../support/FaultProxy.js"
+
+/** The default `stableAfter`: a connection that is lost sooner goes on with its earlier backoff. */
+const STABLE_AFTER_MILLIS = 5000
 
 /** A connection that reaches each node through a proxy of its own, and what its events have told so far. */
 export class Client {
@@ -11,6 +14,7 @@ export class Client {
   isUp = true
   isBlocked = false
   readonly failedEntities: Array<string> = []
+  private upSince = performance.now()
 
   constructor(
     readonly connection: Connection.Connection,
@@ -19,6 +23,14 @@ export class Client {
 
   get proxy(): FaultProxy {
     return this.proxies[this.nodeIndex]!
+  }
+
+  get isStable(): boolean {
+    return this.isUp && performance.now() - this.upSince > STABLE_AFTER_MILLIS
+  }
+
+  provide<A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, Exclude<R, Connection.Connection>> {
+    return Effect.provideService(effect, Connection.Connection, this.connection)
   }
 
   note(event: Connection.Event): void {
@@ -37,6 +49,7 @@ export class Client {
       case "Recovered":
         this.recoveries++
         this.isUp = true
+        this.upSince = performance.now()
         return
       case "RecoveryFailed":
         this.failedEntities.push(`${event.entity} "${event.name}": ${event.cause.message}`)
@@ -52,17 +65,12 @@ const proxyOf = (node: BrokerNode) =>
     (proxy) => Effect.promise(() => proxy.close())
   )
 
-export const connectClient = (name: string, nodes: ReadonlyArray<BrokerNode>) =>
+/** URLs are tried in order, so a different `firstNode` for each client spreads them over the cluster. */
+export const connectClient = (name: string, nodes: ReadonlyArray<BrokerNode>, firstNode: number) =>
   Effect.gen(function* () {
     const proxies = yield* Effect.forEach(nodes, proxyOf)
-    const connection = yield* Connection.make({
-      name,
-      url: proxies.map((proxy) => proxy.url),
-      shuffle: true,
-      heartbeat: "2 seconds",
-      // Faults come far more often than the default policy expects, which would take them for flapping.
-      recovery: { schedule: Recovery.backoff({ max: "1 second" }), stableAfter: "250 millis" }
-    })
+    const url = proxies.map((_, index) => proxies[(firstNode + index) % proxies.length]!.url)
+    const connection = yield* Connection.make({ name, url })
     const client = new Client(connection, proxies)
     yield* Effect.forkScoped(Stream.runForEach(connection.events, (event) => Effect.sync(() => client.note(event))))
     return client

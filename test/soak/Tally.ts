@@ -1,41 +1,64 @@
-/** Which numbered messages have been seen. Its size is fixed, so it cannot hide or feign a leak. */
+/** How often each numbered message has been seen. Its size is fixed, so it cannot hide or feign a leak. */
 export class Sightings {
   distinct = 0
-  duplicates = 0
-  private readonly seen: Uint8Array
+  private readonly counts: Uint16Array
 
   constructor(size: number) {
-    this.seen = new Uint8Array(size)
+    this.counts = new Uint16Array(size)
   }
 
   add(number: number): void {
-    if (this.has(number)) this.duplicates++
-    else this.distinct++
-    this.seen[number] = 1
+    if (this.counts[number]!++ === 0) this.distinct++
   }
 
   has(number: number): boolean {
-    return this.seen[number] === 1
+    return this.counts[number]! > 0
+  }
+
+  duplicates(from = 0, until = this.counts.length): number {
+    return this.counts.subarray(from, until).reduce((sum, count) => sum + Math.max(0, count - 1), 0)
   }
 }
 
-/** What became of the messages of a run. */
+/** What the publishers and the handlers saw of the messages of a run. */
 export class Tally {
   readonly confirmed: Sightings
-  readonly fromQueue: Sightings
+  readonly undecodable: Sightings
+  /** The good messages that have reached a handler of the queue, and those for which one has succeeded. */
+  readonly attempted: Sightings
+  readonly handled: Sightings
   readonly fromStream: Sightings
   /** Calls of `publish`, and those of them that have returned. */
   calls = 0
   outcomes = 0
-  readonly failures = new Map<string, number>()
+  readonly publishFailures = new Map<string, number>()
+  handlerFailures = 0
+  /** The longest time from a message's last failure to its success. */
+  longestRetryMillis = 0
   offsetGaps = 0
   offsetRepeats = 0
   private nextOffset = 0
+  private readonly failedAt = new Map<number, number>()
 
   constructor(readonly size: number) {
     this.confirmed = new Sightings(size)
-    this.fromQueue = new Sightings(size)
+    this.undecodable = new Sightings(size)
+    this.attempted = new Sightings(size)
+    this.handled = new Sightings(size)
     this.fromStream = new Sightings(size)
+  }
+
+  handlerFailed(number: number, now: number): void {
+    this.handlerFailures++
+    this.attempted.add(number)
+    if (!this.handled.has(number)) this.failedAt.set(number, now)
+  }
+
+  handlerSucceeded(number: number, now: number): void {
+    this.attempted.add(number)
+    this.handled.add(number)
+    this.longestRetryMillis = Math.max(this.longestRetryMillis, now - (this.failedAt.get(number) ?? now))
+    this.failedAt.delete(number)
   }
 
   offsetHandled(offset: number): void {
@@ -44,12 +67,11 @@ export class Tally {
     else this.nextOffset = offset + 1
   }
 
-  /** How many confirmed messages a consumer has not seen. */
-  missingFrom(received: Sightings): number {
-    let missing = 0
+  confirmedWhere(matches: (number: number) => boolean): Array<number> {
+    const numbers: Array<number> = []
     for (let number = 0; number < this.size; number++) {
-      if (this.confirmed.has(number) && !received.has(number)) missing++
+      if (this.confirmed.has(number) && matches(number)) numbers.push(number)
     }
-    return missing
+    return numbers
   }
 }

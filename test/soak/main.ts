@@ -1,20 +1,23 @@
 /**
- * Sends numbered messages through a three-node cluster on loopback while it fails: `npm run soak -- --seed 1`.
- * `--messages` and `--faults` set the size, `--quick` is the short form for CI, and `--verbose` shows the client's log.
- * The seed fixes the faults and their places, but not the timing. Exits with 1 if a check fails.
+ * Sends numbered messages through a three-node cluster on loopback while it fails, and accounts for each of them.
+ * docs/soak.md has the options. Exits with 1 if a check fails.
  */
+import { existsSync } from "node:fs"
+import { register } from "node:module"
+import { pathToFileURL } from "node:url"
 import { parseArgs } from "node:util"
 import { Effect, Logger, LogLevel } from "effect"
 import { startCluster } from "../../scripts/broker/index.js"
+import { checksOf, hasPassed } from "./checks.js"
 import { KINDS, planFaults } from "./plan.js"
-import { checksOf, hasPassed, render } from "./report.js"
-import { soak } from "./soak.js"
+import { render } from "./report.js"
 
 const { values } = parseArgs({
   options: {
     messages: { type: "string" },
     faults: { type: "string" },
     seed: { type: "string" },
+    library: { type: "string" },
     quick: { type: "boolean" },
     verbose: { type: "boolean" }
   }
@@ -35,20 +38,29 @@ const wholeNumber = (name: "messages" | "faults" | "seed", fallback: number, lea
 if (globalThis.gc === undefined) refuse("The soak needs node --expose-gc")
 const seed = wholeNumber("seed", Date.now() % 1_000_000, 0)
 const faults = wholeNumber("faults", values.quick ? 20 : 200, KINDS.length)
-const messages = wholeNumber("messages", values.quick ? 60_000 : 1_000_000, 10 * faults)
+const messages = wholeNumber("messages", values.quick ? 40_000 : 1_000_000, 10 * faults)
+
+if (values.library !== undefined) {
+  if (!existsSync(values.library)) refuse("--library must be the index file of a copy of the library")
+  register("./library.ts", import.meta.url, { data: pathToFileURL(values.library).href })
+}
+// Only now, so that the hook applies to its imports.
+const { soak } = await import("./soak.js")
 
 const seconds = (): number => Math.round(performance.now() / 1000)
 const progress = (line: string): void => console.error(`[${seconds()} s] ${line}`)
 
 progress(`Seed ${seed}`)
-const cluster = await startCluster(3, { log: progress })
+// A client adopts the broker's heartbeat if that is shorter. With 60 seconds, a black hole would last two minutes.
+const cluster = await startCluster(3, { log: progress, config: { heartbeat: 2 } })
 try {
   const findings = await soak(cluster.nodes, messages, planFaults(seed, faults, messages), progress).pipe(
-    Logger.withMinimumLogLevel(values.verbose ? LogLevel.Debug : LogLevel.Error),
+    Logger.withMinimumLogLevel(values.verbose ? LogLevel.Debug : LogLevel.Fatal),
     Effect.runPromise
   )
   const broker = `3 nodes of RabbitMQ ${cluster.nodes[0]!.version}`
   console.log(`\nSeed ${seed}, ${faults} faults, ${broker}, Node ${process.version}, ${seconds()} s\n`)
+  if (values.library !== undefined) console.log(`Library: ${values.library}\n`)
   console.log(render(findings))
   if (!checksOf(findings).every(hasPassed)) process.exitCode = 1
 } finally {

@@ -1,44 +1,67 @@
 import { Random } from "../fuzz/Random.js"
 
-/** Of 100 faults. The slow kinds are the rarer ones, which keeps a full run to some minutes. */
-const SHARES = { cut: 52, "half-cut": 32, "black hole": 9, "memory alarm": 4, "node kill": 3 }
+/** How many of 200 faults are of each kind. The slow kinds are the rarer ones, which keeps a full run short. */
+const SHARES = {
+  cut: 56,
+  "half-cut": 32,
+  "black hole": 10,
+  "memory alarm": 8,
+  "node kill": 5,
+  "node pause": 5,
+  "rolling restart": 2,
+  "handlers fail": 14,
+  "handlers throw": 14,
+  "handlers hang": 10,
+  "long handler outage": 2,
+  "undecodable bodies": 22,
+  "consumer restarts": 20
+}
 
 export type Kind = keyof typeof SHARES
-export type Role = "publisher" | "consumer"
 
 export const KINDS = Object.keys(SHARES) as ReadonlyArray<Kind>
 
+export const CONNECTIONS = ["publisher 1", "consumer 1", "publisher 2", "consumer 2", "consumer 3"] as const
+
+export type ConnectionName = (typeof CONNECTIONS)[number]
+
 export interface Fault {
   readonly kind: Kind
-  readonly victims: ReadonlyArray<Role>
-  /** It strikes as soon as this many messages are on their way. */
+  /** The connections that it is aimed at. A fault of one node hits the node of its victim. */
+  readonly victims: ReadonlyArray<ConnectionName>
+  /** Its own messages are those from `from` up to `until`. It strikes as soon as `at` messages are on their way. */
+  readonly from: number
   readonly at: number
-  /** Publishing goes on up to here meanwhile. The rest is kept for the later faults. */
   readonly until: number
 }
 
-const VICTIMS: ReadonlyArray<ReadonlyArray<Role>> = [
-  ["publisher"],
-  ["consumer"],
-  ["publisher", "consumer"],
-  ["consumer", "publisher"]
-]
+const victimCount = (kind: Kind, random: Random): number => {
+  if (kind === "cut" || kind === "half-cut" || kind === "black hole") return 1 + random.below(2)
+  return kind === "node kill" || kind === "node pause" ? 1 : 0
+}
 
-/** One fault in each equal stretch of the messages, and one of every kind at least, if there are enough. */
+/**
+ * One fault in each equal stretch of the messages, and one of every kind at least.
+ * The connections are hit in turn, which gives each the time that the default backoff needs to start afresh.
+ */
 export const planFaults = (seed: number, faults: number, messages: number): Array<Fault> => {
   const random = new Random(seed, 0)
-  const kinds = KINDS.slice(1).flatMap((kind) =>
-    Array<Kind>(Math.max(1, Math.floor((faults * SHARES[kind]) / 100))).fill(kind)
+  const spare = (count: number) => count - KINDS.length
+  const kinds = KINDS.flatMap((kind) =>
+    Array<Kind>(1 + Math.floor((spare(faults) * (SHARES[kind] - 1)) / spare(200))).fill(kind)
   )
   while (kinds.length < faults) kinds.push("cut")
   const stretch = Math.floor(messages / faults)
+  let turn = random.below(CONNECTIONS.length)
   return Array.from({ length: faults }, (_, index) => {
     const kind = kinds.splice(random.below(kinds.length), 1)[0]!
+    const from = index * stretch
     return {
       kind,
-      victims: kind === "memory alarm" ? ["publisher"] : random.pick(VICTIMS),
-      at: index * stretch + Math.floor(stretch / 4) + random.below(stretch / 2),
-      until: (index + 1) * stretch
+      victims: Array.from({ length: victimCount(kind, random) }, () => CONNECTIONS[turn++ % CONNECTIONS.length]!),
+      from,
+      at: from + Math.floor(stretch / 4) + random.below(stretch / 2),
+      until: index === faults - 1 ? messages : from + stretch
     }
   })
 }

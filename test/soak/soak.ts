@@ -1,14 +1,18 @@
+/** One run: the traffic and its faults, and then the audit. */
 import { Cause, Effect } from "effect"
-import { Connection } from "effect-rabbitmq"
 import type { BrokerNode } from "../../scripts/broker/index.js"
-import { protocolErrorsIn, provokeProtocolError } from "./brokerLogs.js"
+import { findMessages, type Place } from "./audit.js"
+import { searchLogs } from "./brokerLogs.js"
+import { type Findings, mebibytes } from "./checks.js"
 import { connectClient } from "./Client.js"
-import { strike } from "./faults.js"
-import type { Fault } from "./plan.js"
-import type { Findings } from "./report.js"
+import { startConsumers } from "./consumers.js"
+import { runFault } from "./faults.js"
+import { Handlers } from "./Handlers.js"
+import { QUEUE } from "./messages.js"
+import { CONNECTIONS, type Fault } from "./plan.js"
+import { startPublishers } from "./publishers.js"
 import { Tally } from "./Tally.js"
-import { startConsumers, startPublisher } from "./traffic.js"
-import { waitFor } from "./waiting.js"
+import { inTime, waitFor } from "./waiting.js"
 
 const HEAP_SAMPLES = 40
 
@@ -16,17 +20,6 @@ const bytesInUse = (): number => {
   gc!()
   const { arrayBuffers, heapUsed } = process.memoryUsage()
   return heapUsed + arrayBuffers
-}
-
-const searchLogs = async (nodes: ReadonlyArray<BrokerNode>): Promise<Array<string>> => {
-  const search = async () => (await Promise.all(nodes.map((node) => node.logs()))).flatMap(protocolErrorsIn)
-  const found = await search()
-  if (found.length > 0) return found
-  for (let attempt = 0; attempt < 10; attempt++) {
-    await Promise.allSettled(nodes.map((node) => provokeProtocolError(node.url)))
-    if ((await search()).length > 0) return found
-  }
-  return ["The search of the logs missed an error that was provoked on purpose"]
 }
 
 export const soak = (
@@ -38,63 +31,81 @@ export const soak = (
   Effect.gen(function* () {
     const tally = new Tally(messages)
     const heap: Array<number> = []
-    const recoveries: Array<Findings["recoveries"][number]> = []
-    const clients = {
-      publisher: yield* connectClient("soak publisher", nodes),
-      consumer: yield* connectClient("soak consumer", nodes)
-    }
-    const both = Object.values(clients)
-    const watch = yield* Effect.provideService(
-      startConsumers(tally),
-      Connection.Connection,
-      clients.consumer.connection
-    )
-    const flow = yield* Effect.provideService(
-      startPublisher(tally),
-      Connection.Connection,
-      clients.publisher.connection
-    )
-    const arrivalOf = (count: number) =>
-      waitFor(`${count} messages to be confirmed and consumed`, () =>
-        [tally.confirmed, tally.fromQueue, tally.fromStream].every(({ distinct }) => distinct >= count)
-      )
+    const faults: Array<Findings["faults"][number]> = []
+    const aborts: Array<string> = []
+    const noteAbort = Effect.catchAllCause((cause) => Effect.sync(() => void aborts.push(Cause.pretty(cause))))
 
-    const endure = ({ at, kind, until, victims }: Fault, index: number) =>
+    const clients = yield* Effect.forEach(CONNECTIONS, (name, index) => connectClient(`soak ${name}`, nodes, index))
+    const clientsFor = (role: string) => clients.filter((_, index) => CONNECTIONS[index]!.startsWith(role))
+    const handlers = new Handlers(tally)
+    const consumers = yield* startConsumers(clientsFor("consumer"), handlers, tally)
+    const publishers = yield* startPublishers(clientsFor("publisher"), tally)
+
+    /** Otherwise the next fault could revive what this one has left stuck. Failed messages may still be waiting. */
+    const untilAllFlows = (count: number) =>
+      Effect.all([
+        waitFor("every connection to be up", () => clients.every(({ isUp }) => isUp)),
+        waitFor(`${count} messages to be confirmed`, () => tally.confirmed.distinct >= count),
+        waitFor(`${count} messages from the stream`, () => tally.fromStream.distinct >= count),
+        waitFor(
+          `the good ones of ${count} messages to reach a handler`,
+          () => tally.attempted.distinct + tally.undecodable.distinct >= count
+        ),
+        inTime("each consumer to handle a probe", consumers.probeEach(publishers.sendProbes))
+      ])
+
+    const endure = (fault: Fault, index: number) =>
       Effect.gen(function* () {
-        yield* flow.allow(at)
-        yield* waitFor(`message ${at} to be published`, () => flow.hasTaken(at) && both.every(({ isUp }) => isUp))
-        const aftermath = yield* strike(
-          kind,
-          victims.map((role) => clients[role]),
-          nodes
-        )
-        yield* flow.allow(until)
-        const millis = yield* aftermath
-        // Otherwise the next fault could revive a consumer that this one has left stuck.
-        yield* arrivalOf(at + 1)
-        recoveries.push({ kind, millis })
-        progress(`${index + 1}/${plan.length}: ${kind} (${victims.join(", ")}), ${Math.round(millis)} ms to recover`)
+        const victims = fault.victims.map((name) => clients[CONNECTIONS.indexOf(name)]!)
+        yield* waitFor("the victims to stay connected", () => victims.every(({ isStable }) => isStable))
+        yield* publishers.allow(fault.at)
+        yield* waitFor(`message ${fault.at} to be published`, () => publishers.hasTaken(fault.at))
+        const since = performance.now()
+        yield* runFault(fault, victims, { nodes, clients, publishers, consumers, handlers })
+        yield* untilAllFlows(fault.until)
+        const millis = Math.round(performance.now() - since)
+        faults.push({ ...fault, millis })
         if (heap.length < ((index + 1) * HEAP_SAMPLES) / plan.length) heap.push(bytesInUse())
+        const what = [fault.kind, ...fault.victims].join(", ")
+        progress(`${index + 1}/${plan.length}: ${what}, ${millis} ms, heap ${mebibytes(heap.at(-1)!)} MiB`)
       })
 
-    const exit = yield* Effect.forEach(plan, endure).pipe(
-      Effect.zipRight(flow.allow(messages)),
-      Effect.zipRight(arrivalOf(messages)),
-      Effect.raceFirst(watch),
-      Effect.exit
+    // If this runs out, the audit tells whether the rest were lost or left unhandled.
+    const untilGoodAreHandled = Effect.ignore(
+      waitFor("the good messages", () => tally.handled.distinct + tally.undecodable.distinct >= messages)
+    )
+    yield* Effect.forEach(plan, endure).pipe(
+      Effect.tap(() => progress("Waiting for the good messages that have failed")),
+      Effect.zipRight(untilGoodAreHandled),
+      Effect.raceFirst(consumers.failure),
+      noteAbort
     )
     // Closing would give an outcome to a publish that hangs.
     const unanswered = tally.calls - tally.outcomes
-    yield* Effect.forEach(both, ({ connection }) => connection.close)
-    const protocolErrors = yield* Effect.promise(() => searchLogs(nodes))
+    const close = Effect.zipRight(
+      consumers.stop,
+      Effect.forEach(clients, ({ connection }) => connection.close)
+    )
+    yield* noteAbort(inTime("the clients to close", Effect.disconnect(close)))
+
+    progress("Auditing the queues")
+    const unhandled = new Set(tally.confirmedWhere((number) => !tally.handled.has(number)))
+    const found = yield* noteAbort(
+      Effect.promise(async () => {
+        // A run that was cut short may have left a node down.
+        await Promise.all(nodes.map((node) => node.start()))
+        return findMessages(nodes[0]!, QUEUE, unhandled)
+      })
+    )
     return {
       tally,
+      found: found ?? new Map<number, Place>(),
       unanswered,
-      recoveries,
+      faults,
       heap,
-      disconnections: both.reduce((sum, client) => sum + client.disconnections, 0),
-      failedEntities: both.flatMap((client) => client.failedEntities),
-      protocolErrors,
-      abort: exit._tag === "Failure" ? Cause.pretty(exit.cause) : undefined
+      disconnections: clients.reduce((sum, client) => sum + client.disconnections, 0),
+      failedEntities: clients.flatMap((client) => client.failedEntities),
+      protocolErrors: yield* Effect.promise(() => searchLogs(nodes)),
+      aborts
     } satisfies Findings
   }).pipe(Effect.scoped)
