@@ -4,10 +4,10 @@
  */
 import { tmpdir } from "node:os"
 import { join } from "node:path"
+import { findInstallation } from "./choose.js"
 import { run } from "./command.js"
 import { makeHandle } from "./handle.js"
 import { startHost } from "./host.js"
-import { findInstallation } from "./installation.js"
 import { startNode } from "./node.js"
 import { Sandbox } from "./Sandbox.js"
 import type { BrokerCluster, BrokerDescriptor, BrokerHandle, BrokerNode, BrokerOptions } from "./types.js"

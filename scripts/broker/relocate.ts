@@ -1,7 +1,7 @@
 // Makes unpacked packages run from any folder. Erlang is started through the C library that came with it, so a
 // newer suite runs on an older system without a chroot, and therefore without root.
 import { existsSync } from "node:fs"
-import { mkdir, readdir, readFile, rename, writeFile } from "node:fs/promises"
+import { mkdir, readdir, readFile, rename, rm, writeFile } from "node:fs/promises"
 import { basename, dirname, join, relative } from "node:path"
 
 const ELF_MAGIC = "\x7fELF"
@@ -92,4 +92,19 @@ export const relocate = async (root: string): Promise<void> => {
     }
   }
   await quotePaths(join(root, "usr/lib/rabbitmq/bin/rabbitmq-env"))
+}
+
+/** Conda's programs find their libraries by relative paths. Only its scripts have their place written into them. */
+export const relocateConda = async (root: string): Promise<void> => {
+  const erts = await ertsFolder(root)
+  for (const path of [join(erts, "bin/erl"), join(root, "usr/lib/erlang/bin/erl")]) {
+    // It may be a link to a file that others share.
+    await rm(path, { force: true })
+    await writeErl(root, path, erts)
+  }
+  const scripts = join(root, "usr/lib/rabbitmq/sbin")
+  await quotePaths(join(scripts, "rabbitmq-env"))
+  // The launcher names every folder that the prefix is a default for.
+  const defaults = await readFile(join(scripts, "rabbitmq-defaults"), "utf8")
+  await writeFile(join(scripts, "rabbitmq-defaults"), defaults.replace(/^SYS_PREFIX=.*/m, "SYS_PREFIX="))
 }

@@ -4,7 +4,7 @@ import type { Command } from "./command.js"
 export type BrokerConfig = Record<string, string | number | boolean>
 
 export interface BrokerOptions {
-  /** "3.10", "4.0" or "4.3". Default: `RABBITMQ_VERSION`, else the installed broker, else the system's package. */
+  /** Such as "4.0". No other is ever run in its place. Default: `RABBITMQ_VERSION`, else 4.3 or the next best. */
   readonly version?: string | undefined
   /** Overrides the launcher's settings. A listener that is given as a bare port is bound to loopback. */
   readonly config?:

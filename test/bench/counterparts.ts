@@ -88,7 +88,7 @@ export const startResponder = (): Counterpart => {
 
 /** The broker at `givenUrl`, or else a private one. */
 export const startRabbitMq = async (givenUrl: string | undefined): Promise<Counterpart> => {
-  const broker = givenUrl === undefined ? await startBroker() : undefined
+  const broker = givenUrl === undefined ? await startBroker({ log: console.error }) : undefined
   const url = givenUrl ?? broker!.url
   const connection = await amqplib.connect(url, { noDelay: true, timeout: 10_000 }).catch(async (error: unknown) => {
     await broker?.dispose()
