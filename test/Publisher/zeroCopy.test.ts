@@ -214,7 +214,7 @@ describe.concurrent("who owns a body", () => {
       segments[0] = undefined
       proxy.release("toClient")
       const invalid = "InvalidInput NotSent"
-      expect(yield* Effect.forEach(fibers, Fiber.join)).toEqual([invalid, invalid, "confirmed"])
+      expect(yield* Effect.forEach(fibers, Fiber.join)).toEqual([invalid, "confirmed", "confirmed"])
       expect(proxy.accepted).toBe(1)
     })
   )

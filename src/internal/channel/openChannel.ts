@@ -7,6 +7,7 @@ import { Call } from "../publishing/Call.js"
 import type { Message } from "../publishing/message.js"
 import { publisherSettings } from "../publishing/options.js"
 import { openPublishing } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
 import { Admin } from "../recovery/Admin.js"
 import type { Session } from "../recovery/Session.js"
 import { type Closed, withOutcome } from "../shared/errors.js"
@@ -55,18 +56,26 @@ export const openChannel = (
     let published = 0
 
     const publish: Channel["publish"] = (message, callOptions) =>
-      Effect.suspend(() => {
-        const call = new Call(outbox, settings, [message], false, "written", callOptions)
-        call.firstIndex = published++
-        const send = Effect.flatMap(transactions.current, (life) => {
-          call.pinnedTo = life
-          return call.effect as Effect.Effect<void, PublishError>
+      Effect.uninterruptibleMask((restore) => {
+        const index = published++
+        const callOf = (given: Message): Call => {
+          const call = new Call(outbox, settings, [given], false, "written", callOptions)
+          call.firstIndex = index
+          return call
+        }
+        if (!transactions.isInUse) return callOf(message).run(restore) as Effect.Effect<void, PublishError>
+        return Effect.flatMap(transactions.current, (current) => {
+          // Outside a transaction it waits for its turn before it is encoded.
+          const call = callOf(current === undefined ? snapshotMessage(message) : message)
+          const send = Effect.flatMap(transactions.current, (life) => {
+            call.pinnedTo = life
+            return call.effect as Effect.Effect<void, PublishError>
+          })
+          return restore(transactions.run(send)).pipe(
+            Effect.mapError((error) => asPublishError(error, message, call.submission !== undefined)),
+            Effect.onError(() => Effect.sync(() => call.cancel()))
+          )
         })
-        if (!transactions.isInUse) return send
-        return transactions.run(send).pipe(
-          Effect.mapError((error) => asPublishError(error, message, call.submission !== undefined)),
-          Effect.onError(() => Effect.sync(() => call.cancel()))
-        )
       })
 
     return {

@@ -1,5 +1,6 @@
 /** Turns a publishing call into a submission: it encodes, traces, and ties the caller's interruption to a withdrawal. */
 import * as Cause from "effect/Cause"
+import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -16,6 +17,7 @@ import { completed, type Envelope, type Message } from "./message.js"
 import type { CallOptions } from "./options.js"
 import type { Outbox } from "./Outbox.js"
 import { type Limits, Outgoing } from "./Outgoing.js"
+import { snapshotMessage } from "./snapshots.js"
 import { type Milestone, Submission } from "./Submission.js"
 
 export interface CallSettings {
@@ -26,7 +28,7 @@ export interface CallSettings {
 
 export type CallError = PublishError | BatchFailed
 
-type Restore = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<A, E>
+export type Restore = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<A, E>
 
 /** One run of a publishing effect. */
 export class Call {
@@ -68,8 +70,10 @@ export class Call {
     // An iterable can be read only once, and a span is named for its messages.
     const source = this.messages
     const messages: Array<Message> = (this.messages = [])
+    // One that makes its messages as it goes may reuse the parts of each for the next.
+    const isLazy = !Array.isArray(source) && !Chunk.isChunk(source)
     try {
-      for (const message of source) messages.push(message)
+      for (const message of source) messages.push(isLazy ? snapshotMessage(message) : message)
     } catch (defect) {
       this.cancel()
       return Effect.die(defect)
@@ -135,12 +139,15 @@ export class Call {
     }
     const submission = new Submission(outbox, this.milestone, isBatch, timeoutMillis)
     const encoded = submission.messages
-    let room = outbox.options.maxInFlightBytes
+    let { room } = outbox
     try {
       for (const message of this.messages) {
         try {
           if (failure !== undefined) throw failure.error
           const outgoing = new Outgoing(submission, encoded.length, this.complete(message, context), limits, room > 0)
+          // Now, as the iterator or another fiber may refill the buffer before the message has a slot.
+          if (room > 0) outgoing.takeOwnership(outbox.pool)
+          else outgoing.takeSnapshot()
           encoded.push(outgoing)
           room -= outgoing.size
         } catch (error) {

@@ -9,7 +9,7 @@ import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
-import { type BatchFailed, InvalidInput, type PublishError, PublishTimeout } from "../../AmqpError.js"
+import { type BatchFailed, type PublishError, PublishTimeout } from "../../AmqpError.js"
 import { networkLost } from "../link/Reader.js"
 import type { ManagedChannel } from "../recovery/ManagedChannel.js"
 import type { Session } from "../recovery/Session.js"
@@ -40,6 +40,7 @@ const fateOf = (message: Outgoing) => outcomeOf(message, message.stage === "sent
 export class Outbox implements Outcomes, SubmissionOwner {
   readonly courier: Courier
   readonly session: Session
+  readonly pool: BlockPool = new BlockPool()
 
   private readonly active = new Chain<Submission>()
   /** This one and all after it in `active` have messages without a slot. */
@@ -47,7 +48,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
   private nextSequence = 0
   private count = 0
   private bytes = 0
-  private readonly pool = new BlockPool()
+  private waitingBytes = 0
   private readonly unread: UnreadFailures
   private readonly progress = new Signal()
   private readonly pump: Fiber.Fiber<void>
@@ -76,6 +77,7 @@ export class Outbox implements Outcomes, SubmissionOwner {
   submit(submission: Submission): void {
     submission.unsettled = submission.messages.length
     if (submission.unsettled === 0) return submission.finish()
+    for (const message of submission.messages) this.waitingBytes += message.size
     submission.sequence = this.nextSequence++
     submission.startedAt = this.session.background.now()
     submission.deadline = submission.startedAt + submission.timeoutMillis
@@ -108,7 +110,8 @@ export class Outbox implements Outcomes, SubmissionOwner {
     const { stage, submission } = message
     if (stage === "done") return
     if (stage === "ready") this.courier.withdraw(message)
-    if (stage !== "waiting") {
+    if (stage === "waiting") this.waitingBytes -= message.size
+    else {
       this.count--
       this.bytes -= message.size
     }
@@ -153,6 +156,11 @@ export class Outbox implements Outcomes, SubmissionOwner {
     } catch (error) {
       report(error)
     }
+  }
+
+  /** How many more bytes may be copied into the publisher's own memory before they have a slot. */
+  get room(): number {
+    return this.options.maxInFlightBytes - this.waitingBytes
   }
 
   get isIdle(): boolean {
@@ -218,13 +226,11 @@ export class Outbox implements Outcomes, SubmissionOwner {
       }
       if (message.stage === "waiting") {
         if (this.count >= maxInFlight || (this.count > 0 && this.bytes + message.size > maxInFlightBytes)) return
-        if (!message.takeOwnership(this.pool)) {
-          this.settle(message, new InvalidInput({ field: "body", problem: "changed its size during the call" }))
-          return this.afterSettling()
-        }
+        message.takeOwnership(this.pool)
         if (!this.enqueue(message)) return
         this.count++
         this.bytes += message.size
+        this.waitingBytes -= message.size
       }
       submission.admitted++
     }

@@ -15,6 +15,7 @@ import { describe, FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE } from "../wire/pr
 import { BlockPool } from "./BlockPool.js"
 import { type Body, checkExpiration, checkRoutingHeaders, DIRECT_REPLY_TO, type Message } from "./message.js"
 import { openRecord, type Slab } from "./Slabs.js"
+import { snapshotBytes } from "./snapshots.js"
 import type { Submission } from "./Submission.js"
 
 /** `waiting` has no slot yet. `queued` is in the publisher's `Queue`, and `ready` is next for the writer. */
@@ -83,7 +84,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
   /** Whether it was unconfirmed when the broker closed the connection over something that it was sent. */
   isSuspect = false
 
-  /** The caller's body, until it is copied. */
+  /** The caller's body, until it is copied. Only text stays here beyond the call's encoding, as it cannot change. */
   private uncopied: Body | undefined = undefined
   private release: (() => void) | undefined = undefined
   private slab: Slab | undefined
@@ -124,7 +125,7 @@ export class Outgoing implements Content, Linked<Outgoing> {
     if (bodySize > 0) {
       if (release !== undefined) this.segments = segmentsOf(body)
       else if (copiesNow && bodySize <= INLINE_BODY) writeBodyFrame(out, body)
-      else this.uncopied = Array.isArray(body) ? segmentsOf(body) : body
+      else this.uncopied = body
     }
     this.release = release
     this.slab = out.hold()
@@ -136,12 +137,19 @@ export class Outgoing implements Content, Linked<Outgoing> {
     this.end = out.offset
   }
 
-  /** Copies the body if it is still the caller's. Returns `false` if that has changed its size since the call. */
-  takeOwnership(pool: BlockPool): boolean {
+  /** In place of `takeOwnership`, for a message that may wait behind any number of others. */
+  takeSnapshot(): void {
     const body = this.uncopied
-    if (body === undefined) return true
+    if (body === undefined || typeof body === "string") return
     this.uncopied = undefined
-    if (typeof body !== "string" && sizeOf(body) !== this.bodySize) return false
+    this.segments = [snapshotBytes(segmentsOf(body))]
+  }
+
+  /** Copies the body into the publisher's own memory, if it is still the caller's. */
+  takeOwnership(pool: BlockPool): void {
+    const body = this.uncopied
+    if (body === undefined) return
+    this.uncopied = undefined
     if (this.bodySize <= INLINE_BODY) this.moveBesideBody(body)
     else if (this.bodySize < BlockPool.SMALLEST_BODY) {
       const out = openRecord()
@@ -153,7 +161,6 @@ export class Outgoing implements Content, Linked<Outgoing> {
       const blocks = (this.segments = pool.copy(segmentsOf(body), this.bodySize))
       this.release = () => pool.giveBack(blocks)
     }
-    return true
   }
 
   /** A body that was lent may have been detached or resized since, and its frames would then break the link. */

@@ -4,6 +4,7 @@ import * as Inspectable from "effect/Inspectable"
 import * as Schema from "effect/Schema"
 import { DecodeFailed, InvalidInput } from "../../AmqpError.js"
 import type { Body, Envelope, Message } from "./message.js"
+import { bytesOf } from "./snapshots.js"
 
 /** What a codec reads. A `Delivery` is one. */
 export interface Encoded {
@@ -78,6 +79,12 @@ const attempt = <A, R, E>(
     )
   )
 
+/** A codec may write every value into one buffer, and another fiber may use it before this body is published. */
+const ownCopy = (body: Body): Body => {
+  const bytes = bytesOf(body)
+  return bytes === undefined ? body : Buffer.concat(bytes)
+}
+
 export const encodeMessage = <A, I, R>(
   format: Format<A, I, R>,
   message: TypedMessage<A>
@@ -85,7 +92,10 @@ export const encodeMessage = <A, I, R>(
   const codec = codecOf(format)
   return Effect.map(
     attempt(
-      () => codec.encode(message.body),
+      () => {
+        const body = codec.encode(message.body)
+        return Effect.isEffect(body) ? Effect.map(body as Effect.Effect<Body, unknown, R>, ownCopy) : ownCopy(body)
+      },
       (_, detail) => new InvalidInput({ field: "body", problem: `cannot be encoded: ${detail}` })
     ),
     (body) => ({ ...message, body, contentType: message.contentType ?? codec.contentType })

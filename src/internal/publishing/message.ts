@@ -21,7 +21,7 @@ export interface Envelope extends Properties {
 
 /** A message to publish. */
 export interface Message extends Envelope {
-  /** Without `release` it is copied, and is the caller's again once the call has returned. */
+  /** Without `release` it is copied as the call takes the message, so a later change to it is never sent. */
   readonly body: Body
   /**
    * Makes the publish zero-copy: the body goes to the socket as it is, and must not change until this has run.

@@ -18,7 +18,7 @@ import type { CallError } from "../link/Requests.js"
 import { ManagedChannel } from "../recovery/ManagedChannel.js"
 import type { Session } from "../recovery/Session.js"
 import { Signal } from "../shared/waiting.js"
-import { Call } from "./Call.js"
+import { Call, type Restore } from "./Call.js"
 import { encodeMessage, type Format, type TypedMessage } from "./codec.js"
 import type { Message } from "./message.js"
 import { type CallOptions, type PublisherSettings, publisherSettings } from "./options.js"
@@ -169,16 +169,43 @@ export const publisherOf = (outbox: Outbox, settings: PublisherSettings): Publis
   }
 }
 
-const shared = new WeakMap<Session, Publisher>()
+interface Shared {
+  readonly outbox: Outbox
+  readonly settings: PublisherSettings
+  readonly publisher: Publisher
+}
 
-/** The publisher that a connection's handles share. It opens at first use, and closes with the connection. */
-export const sharedPublisher = (session: Session): Effect.Effect<Publisher> =>
+const shared = new WeakMap<Session, Shared>()
+
+const sharedOf = (session: Session): Effect.Effect<Shared> =>
   Effect.suspend(() => {
     if (shared.has(session)) return Effect.succeed(shared.get(session)!)
     const settings = publisherSettings(session, {})
     return Effect.map(Queue.bounded<Outgoing>(settings.maxInFlight), (queue) => {
-      if (!shared.has(session))
-        shared.set(session, publisherOf(newPublishing(session, settings, queue).outbox, settings))
+      if (!shared.has(session)) {
+        const { outbox } = newPublishing(session, settings, queue)
+        shared.set(session, { outbox, settings, publisher: publisherOf(outbox, settings) })
+      }
       return shared.get(session)!
     })
   })
+
+/** The publisher that a connection's handles share. It opens at first use, and closes with the connection. */
+export const sharedPublisher = (session: Session): Effect.Effect<Publisher> =>
+  Effect.map(sharedOf(session), ({ publisher }) => publisher)
+
+/**
+ * `publish` on the shared publisher, within the caller's `Effect.uninterruptibleMask`. An interruption on the way to
+ * the publisher would skip the message's `release`.
+ */
+export const publishShared = (
+  session: Session,
+  message: () => Message,
+  options: CallOptions | undefined,
+  restore: Restore
+): Effect.Effect<void, PublishError> => {
+  const publish = ({ outbox, settings }: Shared) =>
+    new Call(outbox, settings, [message()], false, "settled", options).run(restore) as Receipt
+  const opened = shared.get(session)
+  return opened === undefined ? Effect.flatMap(sharedOf(session), publish) : publish(opened)
+}

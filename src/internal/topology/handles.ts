@@ -4,7 +4,8 @@ import { type PublishError, PublishTimeout, type RequestError } from "../../Amqp
 import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
 import { completed, type Message } from "../publishing/message.js"
 import { type CallOptions, DEFAULT_TIMEOUT_MILLIS } from "../publishing/options.js"
-import { sharedPublisher } from "../publishing/publisher.js"
+import { publishShared } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
 import {
   type DeleteExchangeOptions,
   type DeleteQueueOptions,
@@ -74,21 +75,17 @@ const get = (session: Session, queue: QueueRef, options: GetOptions): GetResult 
   })
 
 /** A message is addressed as it is published, so one for a server-named queue waits until the new name is known. */
-const afterOutage = (
+const awaitNewName = (
   session: Session,
   { name: routingKey }: QueueRef,
-  { release }: Message,
-  options: CallOptions | undefined,
-  publish: Effect.Effect<void, PublishError>
+  options: CallOptions | undefined
 ): Effect.Effect<void, PublishError> =>
   validate(() => checkMillis("timeout", options?.timeout ?? DEFAULT_TIMEOUT_MILLIS, 1)).pipe(
     Effect.flatMap((timeoutMillis) => {
       const timedOut = () =>
         new PublishTimeout({ exchange: "", routingKey, outcome: "NotSent", timeoutMillis, detail: session.holdUp })
       return withTimeout(Effect.ignore(session.awaitLink), timeoutMillis, timedOut)
-    }),
-    Effect.onError(() => Effect.ignoreLogged(Effect.try(() => release?.()))),
-    Effect.zipRight(publish)
+    })
   )
 
 export const queueHandle = (session: Session, queue: QueueRef): Queue => {
@@ -104,12 +101,21 @@ export const queueHandle = (session: Session, queue: QueueRef): Queue => {
     delete: (options) => operations.deleteQueue(queue, options),
     get: (options = {}) => get(session, queue, options),
     publish: (message, options) =>
-      Effect.flatMap(sharedPublisher(session), (publisher) => {
-        const publish = Effect.suspend(() =>
-          publisher.publish({ ...completed(message), exchange: "", routingKey: queue.name }, options)
-        )
-        const willBeRenamed = queue.declaration?.name === "" && session.link === undefined
-        return willBeRenamed ? afterOutage(session, queue, message, options, publish) : publish
+      Effect.uninterruptibleMask((restore) => {
+        const publish = (given: Message) =>
+          publishShared(
+            session,
+            () => ({ ...completed(given), exchange: "", routingKey: queue.name }),
+            options,
+            restore
+          )
+        if (queue.declaration?.name !== "" || session.link !== undefined) return publish(message)
+        const kept = snapshotMessage(message)
+        return Effect.matchCauseEffect(restore(awaitNewName(session, queue, options)), {
+          onSuccess: () => publish(kept),
+          onFailure: (cause) =>
+            Effect.zipRight(Effect.ignoreLogged(Effect.try(() => kept.release?.())), Effect.failCause(cause))
+        })
       })
   }
 }
@@ -122,8 +128,8 @@ export const exchangeHandle = (session: Session, name: string): Exchange => {
     unbind: (source, options) => operations.unbindExchange(name, source, options),
     delete: (options) => operations.deleteExchange(name, options),
     publish: (message, options) =>
-      Effect.flatMap(sharedPublisher(session), (publisher) =>
-        publisher.publish({ ...completed(message), exchange: name }, options)
+      Effect.uninterruptibleMask((restore) =>
+        publishShared(session, () => ({ ...completed(message), exchange: name }), options, restore)
       )
   }
 }
