@@ -1,6 +1,7 @@
 /** The receiving half of a low-level channel: its prefetch, its consumers, `get` and `recover`. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
 import type { RequestError } from "../../AmqpError.js"
 import type { Origin } from "../consuming/delivery.js"
 import { Feed } from "../consuming/Feed.js"
@@ -15,6 +16,7 @@ import { Lock } from "../shared/Lock.js"
 import { checkInteger, refuse, validate } from "../shared/validate.js"
 import { queueType } from "../state/TopologyRecord.js"
 import type { ConsumeOptions, Subscription } from "./api.js"
+import { hasMovingStart, StreamPosition } from "./StreamPosition.js"
 import type { Transactions } from "./Transactions.js"
 
 export const checkPrefetch = (count: number): number => checkInteger("prefetch", count, 0, MAX_PREFETCH)
@@ -54,21 +56,31 @@ export class Receiving {
   consume(queue: Named, options: ConsumeOptions): Effect.Effect<Subscription, RequestError, Scope.Scope> {
     const { consumerStops } = this.channel.session
     return Effect.gen(this, function* () {
-      const { consumerTag, feed, type } = yield* validate(() => this.feedOf(queue, options))
+      const { consumerTag, feed, position, type } = yield* validate(() => this.feedOf(queue, options))
       const stop = feed.stop
+      const committed = (life: ChannelLife) => position?.committed(life)
       const cancel = Effect.map(stop, () => {
         consumerStops.delete(stop)
         this.restricted.delete(feed)
+        this.transactions.onCommit.delete(committed)
       })
       yield* Effect.acquireRelease(
         Effect.sync(() => {
           consumerStops.add(stop)
+          if (position !== undefined) this.transactions.onCommit.add(committed)
           if (type === "quorum" || type === "stream") this.restricted.set(feed, type)
         }),
         () => cancel
       )
       yield* Effect.onError(feed.start, () => cancel)
-      return { consumerTag, deliveries: feed.stream, cancel }
+      const deliveries =
+        position === undefined
+          ? feed.stream
+          : Stream.map(feed.stream, (delivery) => {
+              position.add(delivery, feed.subscription.life)
+              return delivery
+            })
+      return { consumerTag, deliveries, cancel }
     })
   }
 
@@ -111,8 +123,11 @@ export class Receiving {
     if ((isStream || type === "quorum") && this.global > 0) {
       refuse("queue", `is a ${type} queue, which does not support a global prefetch`)
     }
+    const position =
+      isStream && hasMovingStart(terms.arguments) ? new StreamPosition(() => this.transactions.isInUse) : undefined
     const feed = new Feed(this.channel, {
       ...terms,
+      ...(position && { position: () => position.restart() }),
       queue: ref,
       isStream,
       noAck,
@@ -123,7 +138,7 @@ export class Receiving {
       withPrefetch: (life, consume) => this.qosLock.around(Effect.zipRight(this.setQos(life, perConsumer), consume)),
       originOf: this.originOf
     })
-    return { consumerTag: terms.consumerTag, feed, type }
+    return { consumerTag: terms.consumerTag, feed, position, type }
   }
 
   /** Setting the prefetch of consumers lifts the global one. */

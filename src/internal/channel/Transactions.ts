@@ -29,6 +29,8 @@ const failureOf = (error: CallError): RequestError => {
 
 export class Transactions {
   isInUse = false
+  /** Told of each commit, as the broker answers it. */
+  readonly onCommit: Set<(life: ChannelLife) => void> = new Set()
   private open: Open | undefined = undefined
   private selected: ChannelLife | undefined = undefined
   private readonly lock = new Lock()
@@ -109,7 +111,10 @@ export class Transactions {
   }
 
   private commit(life: ChannelLife): Effect.Effect<void, RequestError> {
-    const request = life.call("tx.commit", {}, () => life.inbound.ledger.startTransaction())
+    const request = life.call("tx.commit", {}, () => {
+      life.inbound.ledger.startTransaction()
+      for (const listener of this.onCommit) listener(life)
+    })
     return this.publishing.channel.session.withDeadline("tx.commit", Effect.mapError(request, failureOf)).pipe(
       // Whether it took effect is unknown, and the next transaction must not build on that.
       Effect.tapErrorTag("RequestTimeout", () => Effect.sync(() => life.abandon()))

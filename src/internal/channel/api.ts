@@ -31,7 +31,10 @@ export interface ConsumeOptions extends Omit<SubscriptionOptions, "onCancel"> {
   readonly onCancel?: "resume" | "fail" | undefined
 }
 
-/** A consumer on a channel. It comes back after an outage, with the arguments that it was given. */
+/**
+ * A consumer on a channel. It comes back after an outage, with the arguments that it was given. One that started a
+ * stream at `"next"`, `"last"` or an age comes back at the first delivery that was read and not settled.
+ */
 export interface Subscription {
   readonly consumerTag: string
   /** It ends after `cancel`. Each delivery goes to one reader. */

@@ -1,0 +1,55 @@
+/**
+ * Where a channel's consumer of a stream comes back. A start such as "next" or "last" means a later place each time,
+ * so asking for it again would skip what was published during an outage.
+ */
+import type { Delivery } from "../consuming/delivery.js"
+import type { ChannelLife } from "../link/ChannelLife.js"
+import { type Table, Typed } from "../wire/fieldValue.js"
+
+const OFFSET = "x-stream-offset"
+const FIRST_SWEEP = 16
+
+interface Read {
+  readonly offset: number
+  readonly delivery: Delivery
+  readonly life: ChannelLife | undefined
+}
+
+const isSettled = ({ status }: Delivery): boolean => status !== "Unsettled" && status !== "Stale"
+
+export const hasMovingStart = ({ [OFFSET]: start }: Table): boolean =>
+  start === undefined || (typeof start === "string" && start !== "first")
+
+export class StreamPosition {
+  /** In the stream's order. Those that are settled for good are swept out now and then. */
+  private read: Array<Read> = []
+  private next: number | undefined = undefined
+  private sweepAt = FIRST_SWEEP
+
+  /** On a transactional channel a settlement counts only once it is committed. */
+  constructor(private readonly isTransactional: () => boolean) {}
+
+  add(delivery: Delivery, life: ChannelLife | undefined): void {
+    const offset = delivery.headers[OFFSET]
+    if (typeof offset !== "number") return
+    this.next = offset + 1
+    if (this.read.push({ offset, delivery, life }) >= this.sweepAt) this.sweep()
+  }
+
+  committed(life: ChannelLife): void {
+    this.read = this.read.filter((each) => each.life !== life || !isSettled(each.delivery))
+  }
+
+  /** The argument for a new subscription, which delivers again all that follows it. */
+  restart(): Table {
+    this.sweep()
+    this.next = this.read[0]?.offset ?? this.next
+    this.read = []
+    return this.next === undefined ? {} : { [OFFSET]: new Typed("int64", this.next) }
+  }
+
+  private sweep(): void {
+    if (!this.isTransactional()) this.read = this.read.filter((each) => !isSettled(each.delivery))
+    this.sweepAt = Math.max(FIRST_SWEEP, 2 * this.read.length)
+  }
+}
