@@ -25,6 +25,7 @@ import { Writer } from "./Writer.js"
 
 export interface LinkSettings {
   readonly endpoint: Endpoint
+  readonly vhost: string
   readonly requestTimeoutMillis: number
   readonly closeTimeoutMillis: number
 }

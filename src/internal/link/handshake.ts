@@ -18,7 +18,6 @@ import type { Mechanism } from "./url.js"
 
 export interface Target extends LinkSettings {
   readonly dial: Dial
-  readonly vhost: string
   readonly mechanisms: ReadonlyArray<Mechanism>
   readonly clientProperties: Table
   readonly heartbeatSeconds: number

@@ -24,11 +24,15 @@ export interface Address {
   readonly frameMax: number | undefined
   readonly mechanisms: ReadonlyArray<Mechanism> | undefined
   readonly tls: TlsOptions | undefined
+  /** Whether the scheme is plain text though the query asks for TLS, in the words of some other client. */
+  readonly asksForTlsInVain: boolean
 }
 
 const ENCODE = "Percent-encode the user name, the password and the virtual host, each with encodeURIComponent"
 const MIN_FRAME_MAX = 4096
 const TLS_PARAMETERS = ["cacertfile", "certfile", "keyfile", "password", "verify", "server_name_indication"]
+const TLS_SWITCH = /ssl|tls|^secure$|^encrypt/i
+const SWITCHED_OFF = /^(false|0|no|off|none|disabled?)$/i
 
 const cut = (text: string, separator: string): readonly [string, string | undefined] => {
   const at = text.indexOf(separator)
@@ -89,6 +93,10 @@ class Query {
     return this.pairs.filter(([key]) => key === name).map(([, value]) => decode(`url.${name}`, value ?? ""))
   }
 
+  get asksForTls(): boolean {
+    return this.pairs.some(([key, value = ""]) => TLS_SWITCH.test(key) && !SWITCHED_OFF.test(value))
+  }
+
   one<A>(name: string, read: (field: string, value: string) => A): A | undefined {
     const [first, ...others] = this.all(name)
     if (others.some((other) => other !== first)) refuse(`url.${name}`, "is given with different values. Keep one")
@@ -119,7 +127,9 @@ const parseTls = (query: Query, isTls: boolean): TlsOptions | undefined => {
   })
 }
 
-const parseTuning = (query: Query): Omit<Address, "endpoint" | "username" | "password" | "vhost" | "tls"> => {
+const parseTuning = (
+  query: Query
+): Pick<Address, "heartbeatSeconds" | "connectTimeoutMillis" | "channelMax" | "frameMax" | "mechanisms"> => {
   const frameMax = query.integer("frame_max", 0, 2 ** 32 - 1)
   if (frameMax && frameMax < MIN_FRAME_MAX) refuse("url.frame_max", `must be 0 or at least ${MIN_FRAME_MAX}`)
   const mechanisms = query
@@ -160,6 +170,7 @@ export const parseUrl = (text: string): Address => {
     ...parseLogin(afterAt === undefined ? undefined : beforeAt),
     vhost: parseVhost(path),
     ...parseTuning(query),
-    tls: parseTls(query, endpoint.tls)
+    tls: parseTls(query, endpoint.tls),
+    asksForTlsInVain: !endpoint.tls && query.asksForTls
   }
 }

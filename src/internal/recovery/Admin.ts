@@ -11,6 +11,8 @@ import {
   type QueueRef,
   queueType
 } from "../state/TopologyRecord.js"
+import { checkDeleteConditions } from "./deleteConditions.js"
+import { refusalOf, warningsOf } from "./ignoredArguments.js"
 import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
 import { ManagedChannel } from "./ManagedChannel.js"
 import { perSession } from "./service.js"
@@ -23,11 +25,14 @@ export interface QueueStatus {
   readonly consumerCount: number
 }
 
-/** Conditions for deleting a queue. If one does not hold, the call fails with `ChannelClosed`. */
+/**
+ * Conditions for deleting a classic queue. If one does not hold, the call fails with `ChannelClosed`.
+ * For a quorum queue or a stream it fails with `InvalidInput`, and deletes nothing.
+ */
 export interface DeleteQueueOptions {
-  /** Only if it has no consumer. Not for a quorum queue. */
+  /** Only if it has no consumer. */
   readonly ifUnused?: boolean | undefined
-  /** Only if it has no message. Not for a quorum queue. */
+  /** Only if it has no message. */
   readonly ifEmpty?: boolean | undefined
 }
 
@@ -79,14 +84,18 @@ export class Admin {
           this.session.background.fork(this.discardQueue(declared))
       }
       return this.channel
-        .call("queue.declare", "repeatable", (life) =>
-          declareQueue(life, declaration, ({ consumerCount, messageCount, queue: name }) => {
+        .call("queue.declare", "repeatable", (life) => {
+          const refusal = refusalOf(declaration, life.link)
+          if (refusal !== undefined) return Effect.fail(refusal)
+          return declareQueue(life, declaration, ({ consumerCount, messageCount, queue: name }) => {
+            const warnings = this.session.record.queues.has(name) ? [] : warningsOf(declaration, life.link)
+            for (const warning of warnings) this.session.background.fork(Effect.logWarning(warning))
             const queue = (declared = this.session.record.declareQueue(name, declaration))
             onDeclared?.(queue)
             tidy()
             return { queue, messageCount, consumerCount }
           })
-        )
+        })
         .pipe(
           Effect.onError(() =>
             Effect.sync(() => {
@@ -115,11 +124,8 @@ export class Admin {
   }
 
   deleteQueue(queue: QueueRef, { ifEmpty, ifUnused }: DeleteQueueOptions): Effect.Effect<number, RequestError> {
-    if (queueType(queue) === "quorum" && (ifEmpty || ifUnused)) {
-      return unsupported(ifEmpty ? "ifEmpty" : "ifUnused", "quorum")
-    }
     const { queueLock, record } = this.session
-    return this.channel.call("queue.delete", "once", (life) =>
+    const deletion = this.channel.call("queue.delete", "once", (life) =>
       queueLock.around(
         life.call("queue.delete", { queue: queue.name, ifEmpty, ifUnused }, ({ args }) => {
           record.deleteQueue(queue.name)
@@ -127,6 +133,7 @@ export class Admin {
         })
       )
     )
+    return Effect.zipRight(checkDeleteConditions(this.session, queue, { ifEmpty, ifUnused }), deletion)
   }
 
   /** For a finalizer: it never fails, and waits no longer than a close. During an outage forgetting it is enough. */

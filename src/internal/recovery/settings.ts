@@ -6,7 +6,7 @@ import * as Schedule from "effect/Schedule"
 import { type ConnectError, type ConnectionClosed, ConnectionFailed, type InvalidInput } from "../../AmqpError.js"
 import type { Target } from "../link/handshake.js"
 import { dialNode } from "../link/nodePipe.js"
-import { DialKey } from "../link/Pipe.js"
+import { describeEndpoint, DialKey } from "../link/Pipe.js"
 import { mergeTls } from "../link/tls.js"
 import { type Address, type Mechanism, MECHANISMS, parseUrl } from "../link/url.js"
 import { type Source, SourceKey } from "../shared/provider.js"
@@ -145,18 +145,32 @@ const lookupFailed = (reason: "Unreachable" | "Timeout", detail: string): Connec
 /** The error may hold a URL, and in a malformed one a password can be anywhere before the "@". */
 const withoutLogin = (error: unknown): string => scrub(rootOf(error).message.replace(/\S*:.*@/s, "<redacted>@"))
 
+const plainTextWarning = ({ endpoint }: Address): string =>
+  `The connection to ${describeEndpoint(endpoint)} is plain text, its password included: ` +
+  "a URL parameter such as ssl=true does not turn TLS on. Start the URL with amqps://"
+
 const candidatesOf = (options: ConnectionOptions, common: Common): Settings["candidates"] => {
   const { url } = options
-  const complete = (addresses: ReadonlyArray<Address>) => addresses.map((each) => candidateOf(options, each, common))
-  if (url === undefined) return Effect.succeed(complete([addressOfFields(options)]))
+  let hasWarned = false
+  /** Throws at once, but warns only when it is run. */
+  const complete = (addresses: ReadonlyArray<Address>): Effect.Effect<ReadonlyArray<Candidate>> => {
+    const candidates = addresses.map((each) => candidateOf(options, each, common))
+    const plain = addresses.find((each) => each.asksForTlsInVain)
+    return Effect.suspend(() => {
+      if (plain === undefined || hasWarned) return Effect.succeed(candidates)
+      hasWarned = true
+      return Effect.as(Effect.logWarning(plainTextWarning(plain)), candidates)
+    })
+  }
+  if (url === undefined) return complete([addressOfFields(options)])
   if (options.host !== undefined || options.port !== undefined) refuse("url", "cannot be given with `host` or `port`")
-  if (!Effect.isEffect(url)) return Effect.succeed(complete(addressesOf(url)))
+  if (!Effect.isEffect(url)) return complete(addressesOf(url))
   const duration = connectTimeoutOf(options)
   return url.pipe(
     Effect.catchAllDefect(Effect.fail),
     Effect.mapError((error) => lookupFailed("Unreachable", `the lookup of its URLs failed: ${withoutLogin(error)}`)),
     Effect.timeoutFail({ duration, onTimeout: () => lookupFailed("Timeout", `the lookup took over ${duration} ms`) }),
-    Effect.flatMap((urls) => validate(() => complete(addressesOf(urls))))
+    Effect.flatMap((urls) => Effect.flatten(validate(() => complete(addressesOf(urls)))))
   )
 }
 

@@ -64,7 +64,10 @@ interface Replicated {
 interface Quorum extends Queueing, Replicated {
   /** What happens at a length limit. The broker's default is `"drop-head"`, which loses the oldest message. */
   readonly overflow?: "drop-head" | "reject-publish" | undefined
-  /** How often a message may come back before it is dead-lettered or dropped. From RabbitMQ 4.0 on, 20 by default. */
+  /**
+   * How often a message may come back before it is dead-lettered or dropped.
+   * From RabbitMQ 4.0 on it is 20 by default, and -1 is no limit. On an older broker -1 is refused.
+   */
   readonly deliveryLimit?: number | undefined
   /** `"at-least-once"` needs `overflow: "reject-publish"`. */
   readonly deadLetterStrategy?: "at-most-once" | "at-least-once" | undefined
