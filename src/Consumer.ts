@@ -63,7 +63,7 @@ export const stream = (queue: Named, options: StreamOptions = {}): Stream.Stream
 
 /**
  * A handler that gets the body decoded, by a `Schema` as JSON or by a codec.
- * A body that does not decode fails with `DecodeFailed`, which a retry policy parks at once.
+ * A body that does not decode fails with `DecodeFailed`, and by default or under a retry policy is parked at once.
  */
 export const decoded =
   <A, I, FormatR, E, R, D extends Encoded = Delivery>(

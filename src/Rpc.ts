@@ -29,6 +29,10 @@ export type { Contract, RpcHandler as Handler, RpcMessage as Message } from "./i
 /** The options of a server, which are those of a consumer. */
 export interface ServerOptions extends SubscriptionOptions, DispatchOptions<Delivery> {}
 
+/** A request whose reply cannot be sent is requeued. In a waiting queue it would outlive its caller. */
+const makeServer = <E, R>(queue: Named, handler: RpcHandler<E, R>, options: ServerOptions) =>
+  makeQueueConsumer(queue, replying(handler), { ...options, onFailure: "requeue" })
+
 /** Opens a client, on a channel of its own. */
 export const client = (options: ClientOptions = {}): Effect.Effect<Client, RequestError, Connection | Scope.Scope> =>
   Effect.flatMap(currentSession, (session) => openClient(session, options))
@@ -41,8 +45,7 @@ export const serve = <E, R>(
   queue: Named,
   handler: RpcHandler<E, R>,
   options: ServerOptions = {}
-): Effect.Effect<void, ConsumeError, Connection | R> =>
-  runUntilInterrupted(makeQueueConsumer(queue, replying(handler), options))
+): Effect.Effect<void, ConsumeError, Connection | R> => runUntilInterrupted(makeServer(queue, handler, options))
 
 /** Like `serve`, in the background until the scope closes. It returns once the broker has accepted the consumer. */
 export const start = <E, R>(
@@ -50,7 +53,7 @@ export const start = <E, R>(
   handler: RpcHandler<E, R>,
   options: ServerOptions = {}
 ): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
-  Effect.flatMap(makeQueueConsumer(queue, replying(handler), options), startInScope)
+  Effect.flatMap(makeServer(queue, handler, options), startInScope)
 
 /** A server for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
 export const layer = <E, R>(

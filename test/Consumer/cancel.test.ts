@@ -129,6 +129,25 @@ describe.concurrent("after the broker's ack timeout", () => {
     )
   }
 
+  it.scopedLive("slow jobs get a smaller prefetch after one timeout, and none is interrupted", () =>
+    Effect.gen(function* () {
+      const cancels = yield* watchCancels
+      const queue = yield* queueWith(range(20), { type: "quorum" })
+      const [handled, logs] = [new Set<string>(), [] as Array<string>]
+      let interrupted = 0
+      const job = ({ text }: { readonly text: string }) =>
+        Effect.sleep(250).pipe(
+          Effect.map(() => handled.add(text)),
+          Effect.onInterrupt(() => Effect.sync(() => interrupted++))
+        )
+      // The drain timeout is as much shorter than a job as the default one is for jobs of minutes.
+      yield* Consumer.start(queue, job, { drainTimeout: 5 }).pipe(logged(logs))
+      yield* eventually(() => handled.size === 20)
+      expect([cancels().length, interrupted]).toEqual([1, 0])
+      expect(logs.join()).toContain("the prefetch is now 1, not 16")
+    }).pipe(impatient)
+  )
+
   it.scopedLive("a consumer fails if that is its policy", () =>
     Effect.gen(function* () {
       const queue = yield* queueWith(["stuck"], { type: "quorum" })

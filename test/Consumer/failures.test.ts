@@ -48,24 +48,26 @@ describe.concurrent("a handler that fails", () => {
     }).pipe(connected())
   )
 
-  it.scopedLive("does not spin on poison: it waits a second, then rejects, and the valid message is handled", () =>
-    proxied((proxy) =>
-      Effect.gen(function* () {
-        const queue = yield* queueWith(["{oops", "", JSON.stringify({ ...order, id: -1 }), json])
-        const frames = proxy.record()
-        const logs: Array<string> = []
-        const handler = Consumer.decoded(Order, ({ id }) => (id < 0 ? Effect.die("negative") : Effect.void))
-        yield* Consumer.start(queue, handler).pipe(logged(logs))
-        yield* eventually(() => settlements(frames).length > 0)
-        yield* TestClock.adjust("999 millis")
-        yield* queue.status
-        expect(settlements(frames)).toEqual(["ack 4"])
-        expect(logs).toHaveLength(3)
-        yield* TestClock.adjust("1 millis")
-        yield* eventually(() => logs.length === 6)
-        expect(settlements(frames).slice(1).sort()).toEqual([1, 2, 3].map((tag) => `reject ${tag} requeue`))
-      })
-    ).pipe(Effect.provide(TestContext.TestContext))
+  it.scopedLive(
+    'does not spin on poison under "requeue": it waits a second, then rejects, and the valid message is handled',
+    () =>
+      proxied((proxy) =>
+        Effect.gen(function* () {
+          const queue = yield* queueWith(["{oops", "", JSON.stringify({ ...order, id: -1 }), json])
+          const frames = proxy.record()
+          const logs: Array<string> = []
+          const handler = Consumer.decoded(Order, ({ id }) => (id < 0 ? Effect.die("negative") : Effect.void))
+          yield* Consumer.start(queue, handler, { onFailure: "requeue" }).pipe(logged(logs))
+          yield* eventually(() => settlements(frames).length > 0)
+          yield* TestClock.adjust("999 millis")
+          yield* queue.status
+          expect(settlements(frames)).toEqual(["ack 4"])
+          expect(logs).toHaveLength(3)
+          yield* TestClock.adjust("1 millis")
+          yield* eventually(() => logs.length === 6)
+          expect(settlements(frames).slice(1).sort()).toEqual([1, 2, 3].map((tag) => `reject ${tag} requeue`))
+        })
+      ).pipe(Effect.provide(TestContext.TestContext))
   )
 
   it.scopedLive("counts towards a quorum queue's delivery limit", () =>

@@ -3,7 +3,17 @@ import { Data, Effect, Option, Schedule, Schema } from "effect"
 import { Consumer, type Delivery, Message, Topology } from "effect-rabbitmq"
 import { ByteReader } from "../../src/internal/wire/ByteReader.js"
 import { readTable } from "../../src/internal/wire/decodeTable.js"
-import { fill, isBasic, poll, proxied, queueWith, settlements, takeWith, untilReady } from "../support/consuming.js"
+import {
+  fill,
+  isBasic,
+  logged,
+  poll,
+  proxied,
+  queueWith,
+  settlements,
+  takeWith,
+  untilReady
+} from "../support/consuming.js"
 import type { TappedFrame } from "../support/FaultProxy.js"
 import { connected, uniqueName, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -235,14 +245,16 @@ describe.concurrent("a retry policy", () => {
     }).pipe(connected())
   )
 
-  it.scopedLive("requeues the original when its copy cannot be stored", () =>
+  it.scopedLive("keeps the original until its copy can be stored", () =>
     Effect.gen(function* () {
       const queue = yield* queueWith(["x"])
-      yield* Topology.queue(`${queue.name}.parked`, { arguments: { "x-max-length": 1 } })
-      const seen: Array<Delivery.Delivery> = []
-      yield* Consumer.start(queue, failing(seen), { onFailure: () => classic().onFailure, requeueDelay: 1 })
-      yield* eventually(() => seen.length >= 2)
-      expect(seen[1]).toMatchObject({ attempt: 1, redelivered: true })
+      const obstacle = yield* Topology.queue(`${queue.name}.parked`, { arguments: { "x-max-length": 1 } })
+      const [seen, logs]: [Array<Delivery.Delivery>, Array<string>] = [[], []]
+      yield* Consumer.start(queue, failing(seen), { onFailure: () => classic().onFailure }).pipe(logged(logs))
+      yield* eventually(() => logs.some((line) => line.includes("It is kept unsettled")))
+      yield* obstacle.delete()
+      yield* poll(Effect.option(obstacle.status), (status) => status._tag === "Some" && status.value.messageCount === 1)
+      expect(seen).toHaveLength(1)
     }).pipe(connected())
   )
 

@@ -3,7 +3,9 @@ import type amqplib from "amqplib"
 import { Cause, Effect, Logger, Schedule } from "effect"
 import { Connection, type Message, Publisher, Topology } from "effect-rabbitmq"
 import type { FaultProxy, TappedFrame } from "./FaultProxy.js"
-import { connected, faultProxy, uniqueName } from "./live.js"
+import { connected, faultProxy, uniqueName, witness } from "./live.js"
+import { eventually } from "./loopback.js"
+import { broker } from "./sharedBroker.js"
 
 export const range = (count: number, from = 0) => Array.from({ length: count }, (_, index) => from + index)
 
@@ -97,4 +99,48 @@ export class Gates<Key> {
     if (!this.latches.has(key)) this.latches.set(key, Effect.unsafeMakeLatch())
     return this.latches.get(key)!
   }
+}
+
+/** How many messages are ready in a queue, which need not exist. */
+export const countOf = (name: string) =>
+  Effect.flatMap(Topology.checkQueue(name), ({ status }) => status).pipe(
+    Effect.match({ onFailure: () => 0, onSuccess: ({ messageCount }) => messageCount })
+  )
+
+export const untilCount = (name: string, count: number) => poll(countOf(name), (found) => found === count)
+
+/** A queue with messages that the connection under test has not declared, and so knows nothing about. */
+export const foreignQueue = (items: Parameters<typeof fill>[1], table: Record<string, unknown> = {}) =>
+  Effect.gen(function* () {
+    const name = uniqueName()
+    const other = yield* witness()
+    yield* Effect.promise(() => other.assertQueue(name, { arguments: { "x-queue-type": "quorum", ...table } }))
+    yield* fill({ name }, items)
+    return yield* Topology.checkQueue(name)
+  })
+
+/** Takes every message of a queue, and gives each body with the number of returns that the broker has counted. */
+export const takeAll = (name: string, count: number) =>
+  Effect.gen(function* () {
+    const other = yield* witness()
+    const taken: Array<{ text: string; returns: number }> = []
+    const take = (message: amqplib.ConsumeMessage | null) =>
+      taken.push({
+        text: String(message!.content),
+        returns: Number(message!.properties.headers?.["x-delivery-count"] ?? 0)
+      })
+    yield* Effect.promise(() => other.consume(name, take, { noAck: true }))
+    yield* eventually(() => taken.length >= count)
+    yield* untilCount(name, 0)
+    return taken
+  })
+
+/** Applies a policy to the queues whose names begin with `prefix`, and gives the effect that removes it. */
+export const policyFor = (prefix: string, definition: Record<string, unknown>) => {
+  const name = uniqueName("policy")
+  const set = () => broker.ctl("set_policy", name, `^${prefix}`, JSON.stringify(definition), "--apply-to", "queues")
+  return Effect.as(
+    Effect.promise(set),
+    Effect.promise(() => broker.ctl("clear_policy", name))
+  )
 }

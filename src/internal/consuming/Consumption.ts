@@ -19,9 +19,11 @@ import type { QueueRef } from "../state/TopologyRecord.js"
 import type { Table } from "../wire/fieldValue.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { oversizeOf, type QueueDelivery } from "./delivery.js"
+import { leaveQueue, stopSubscription } from "./leaveQueue.js"
 import type { Lineup } from "./Lineup.js"
 import type { Dispatch, Terms } from "./options.js"
 import { PrefetchGuard } from "./PrefetchGuard.js"
+import { PrefetchWindow } from "./prefetchWindow.js"
 import { Subscription } from "./Subscription.js"
 import { traceHandler } from "./traceHandler.js"
 import { Workers } from "./Workers.js"
@@ -42,28 +44,23 @@ export interface Treatment<D extends QueueDelivery, Job> {
   oversized(delivery: D, error: DecodeFailed): Effect.Effect<void>
   /** They were not handled, and will be delivered again. */
   dropped(deliveries: ReadonlyArray<D>): void
+  /** The subscription was lost, and with it every delivery that was unsettled. */
+  detached?(): void
   /** Runs after the handlers have drained, before the channel closes. */
   readonly finish: Effect.Effect<void>
 }
 
-export const setPrefetch =
-  (prefetchCount: number) =>
-  <E>(life: ChannelLife, consume: Effect.Effect<void, E>): Effect.Effect<void, E | CallError> =>
-    Effect.zipRight(life.call("basic.qos", { prefetchCount }), consume)
-
-/** Gives back what is unsettled with a nack, which RabbitMQ 4.3 does not count as a failure, unlike a close. */
-export const closeConsumerChannel = (channel: ManagedChannel, isStream: boolean): Effect.Effect<void> =>
-  Effect.suspend(() => {
-    const inbound = isStream ? undefined : channel.current?.inbound
-    for (const ticket of inbound?.ledger.unsettledUpTo(Infinity) ?? []) inbound!.settle(ticket, "basic.nack", true)
-    return channel.close
-  })
+/** A handler that has used this share of the consumer timeout is its cause, whatever the prefetch. */
+const STUCK_SHARE = 0.9
 
 export class Consumption<D extends QueueDelivery, Job> {
   readonly workers: Workers<Job>
+  readonly window: PrefetchWindow
   private readonly channel: ManagedChannel
   private readonly subscription: Subscription
   private readonly guard: PrefetchGuard
+  private subscribedAt = 0
+  private pausedAt: number | undefined = undefined
   private readonly fatal = Deferred.unsafeMake<never, unknown>(FiberId.none)
   private readonly timers = new Set<Cancel>()
   private shutdown: Fiber.Fiber<void> | undefined = undefined
@@ -97,14 +94,15 @@ export class Consumption<D extends QueueDelivery, Job> {
       noAck: false,
       sharesChannel: false,
       withPrefetch: (life, consume) =>
-        Effect.zipRight(
-          treatment.beforeSubscribe?.(life) ?? Effect.void,
-          setPrefetch(dispatch.prefetch)(life, consume)
-        ),
+        Effect.suspend(() => {
+          this.subscribedAt = session.background.now()
+          return Effect.zipRight(treatment.beforeSubscribe?.(life) ?? Effect.void, this.window.around(life, consume))
+        }),
       position: () => treatment.position?.() ?? {},
       deliver: (frame, ticket, life) => this.deliver(frame, ticket, life),
       detached: (isCancel) => this.detached(isCancel)
     })
+    this.window = new PrefetchWindow(this.subscription, dispatch, session.background)
   }
 
   /** Whatever its result, `stop` must follow. */
@@ -142,17 +140,44 @@ export class Consumption<D extends QueueDelivery, Job> {
 
   private readonly stopForSession = Effect.suspend(() => Effect.asVoid(Fiber.await(this.beginShutdown())))
 
-  private beginShutdown(): Fiber.Fiber<void> {
+  /** No handler starts until the result is called. If it stops before that, the pause counts as time to drain. */
+  pause(): () => void {
+    const resume = this.workers.pause()
+    this.pausedAt ??= this.session.background.now()
+    return () => {
+      this.pausedAt = undefined
+      resume()
+    }
+  }
+
+  /** Puts a delivery in line for a handler. */
+  enqueue(delivery: D): void {
+    if (this.shutdown !== undefined) return
+    const { treatment } = this
+    try {
+      treatment.lineup.add(delivery)
+    } catch (defect) {
+      this.fork(treatment.failed([delivery], Cause.die(defect)))
+    }
+    this.workers.wake()
+  }
+
+  beginShutdown(): Fiber.Fiber<void> {
     if (this.shutdown !== undefined) return this.shutdown
     const { session, treatment, workers } = this
     workers.stop()
-    this.subscription.stop()
+    stopSubscription(this.subscription)
     treatment.dropped(treatment.lineup.clear())
     const steps = Effect.gen(this, function* () {
-      yield* workers.drain(this.dispatch.drainMillis, session.settings.closeTimeoutMillis)
+      const drained = session.background.now() - (this.pausedAt ?? Infinity)
+      yield* workers.drain(
+        Math.max(0, this.dispatch.drainMillis - Math.max(0, drained)),
+        session.settings.closeTimeoutMillis
+      )
       for (const cancel of this.timers) cancel()
       yield* treatment.finish
-      yield* closeConsumerChannel(this.channel, treatment.isStream)
+      this.window.stop()
+      yield* leaveQueue(this.subscription, this.channel)
       session.consumerStops.delete(this.stopForSession)
     })
     return (this.shutdown = session.background.fork(steps))
@@ -168,31 +193,52 @@ export class Consumption<D extends QueueDelivery, Job> {
   }
 
   private deliver(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): void {
-    this.guard.admit(life.inbound.ledger.size, frame.body)
+    this.guard.admit(life.inbound.ledger.size - this.window.surplus, frame.body)
     if (this.shutdown !== undefined) return
     const { treatment } = this
+    ticket.receivedAt = this.session.background.now()
     const delivery = treatment.receive(frame, ticket, life)
     if (delivery === undefined) return
     const oversize = oversizeOf(frame)
-    if (oversize !== undefined) return void this.fork(treatment.oversized(delivery, oversize))
-    try {
-      treatment.lineup.add(delivery)
-    } catch (defect) {
-      this.fork(treatment.failed([delivery], Cause.die(defect)))
-    }
-    this.workers.wake()
+    if (oversize === undefined) this.enqueue(delivery)
+    else this.fork(treatment.oversized(delivery, oversize))
   }
 
   private detached(isCancel: boolean): void {
-    this.treatment.dropped(this.treatment.lineup.clear())
-    if (!isCancel || this.shutdown !== undefined) return
-    // A handler that is stuck may be why the broker gave up, and would keep its place for ever.
-    const interruptStuck = this.workers.markRunning()
-    const cancel = this.session.background.after(this.dispatch.drainMillis, () => {
-      this.timers.delete(cancel)
-      interruptStuck()
-    })
-    this.timers.add(cancel)
+    const unstarted = this.treatment.lineup.clear()
+    this.treatment.dropped(unstarted)
+    if (isCancel && this.shutdown === undefined) this.reviewTimeout(unstarted)
+    this.window.reset()
+    this.treatment.detached?.()
+  }
+
+  /**
+   * The broker may have ended the consumer for its consumer timeout, which runs from delivery. The age of the oldest
+   * delivery then tells that timeout. A handler that runs for so long is stuck, and would keep its worker for ever.
+   * If none has, deliveries waited too long for their turn, and the prefetch is too large.
+   */
+  private reviewTimeout(unstarted: ReadonlyArray<D>): void {
+    const { background } = this.session
+    const now = background.now()
+    const { running } = this.workers
+    const queued = [...unstarted, ...running.flatMap(({ job }) => this.treatment.lineup.deliveriesOf(job))]
+    const longestAge = (deliveries: Iterable<QueueDelivery>) =>
+      [...deliveries].reduce(
+        (most, each) => Math.max(most, each.receivedAt < this.subscribedAt ? 0 : now - each.receivedAt),
+        0
+      )
+    const timeout = Math.max(longestAge(queued), longestAge(this.window.kept))
+    const isStuck = running.some(
+      ({ startedAt }) => now - startedAt >= STUCK_SHARE * timeout && startedAt >= this.subscribedAt
+    )
+    if (!isStuck && timeout > 0 && longestAge(queued) === timeout) this.window.shrinkAtNextSubscription()
+    for (const { interrupt, startedAt } of running) {
+      const cancel = background.after(Math.max(this.dispatch.drainMillis, startedAt + timeout - now), () => {
+        this.timers.delete(cancel)
+        interrupt()
+      })
+      this.timers.add(cancel)
+    }
   }
 
   /** Their handler's fiber was interrupted: by the shutdown, for being stuck, or by the handler's own doing. */

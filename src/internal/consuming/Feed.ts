@@ -14,7 +14,10 @@ import type { Ticket } from "../state/AckLedger.js"
 import { Deque } from "../state/Deque.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { type Origin, oversizeOf, QueueDelivery } from "./delivery.js"
-import { DEFAULT_REQUEUE_MILLIS, DelayedRequeue, logFailure } from "./Failures.js"
+import { DEFAULT_REQUEUE_MILLIS, DelayedRequeue } from "./delayedRequeue.js"
+import { hasOwnFailureHandling, isNearLimit, KEPT_NEAR_LIMIT, requeueConsequence } from "./deliveryLimit.js"
+import { logFailure } from "./Failures.js"
+import { stopSubscription } from "./leaveQueue.js"
 import { PrefetchGuard } from "./PrefetchGuard.js"
 import { Subscription, type SubscriptionPlan } from "./Subscription.js"
 
@@ -23,6 +26,10 @@ export interface FeedPlan extends Omit<SubscriptionPlan, "deliver" | "detached">
   readonly prefetch: number
   readonly chunkSize: number
   originOf(life: ChannelLife): Origin
+  /** Returns whether it has taken the delivery. It may give it back through `enqueue`. */
+  divert?(delivery: QueueDelivery): boolean
+  /** The subscription was lost, and with it every delivery that was unsettled. */
+  onDetached?(): void
 }
 
 const PAUSE_COUNT = 4096
@@ -48,7 +55,10 @@ export class Feed {
     this.subscription = new Subscription(channel, {
       ...plan,
       deliver: (frame, ticket, life) => this.deliver(frame, ticket, life),
-      detached: () => this.giveBack()
+      detached: () => {
+        this.giveBack()
+        plan.onDetached?.()
+      }
     })
   }
 
@@ -67,8 +77,8 @@ export class Feed {
 
   get stream(): Stream.Stream<QueueDelivery, ConsumeError> {
     const pull: Effect.Effect<Chunk.Chunk<QueueDelivery>, Option.Option<ConsumeError>> = Effect.flatMap(
-      this.changes.until(() => this.waiting.size > 0 || this.ending !== undefined),
-      () => (this.waiting.size > 0 ? Effect.succeed(this.take()) : this.ending ? Effect.fail(this.ending) : pull)
+      this.changes.until(() => this.hasReady || this.ending !== undefined),
+      () => (this.hasReady ? Effect.succeed(this.take()) : this.ending ? Effect.fail(this.ending) : pull)
     )
     return Stream.repeatEffectChunkOption(pull)
   }
@@ -78,16 +88,23 @@ export class Feed {
     return Effect.suspend(() => {
       const { subscription } = this
       this.isStopped = true
-      subscription.stop()
-      this.giveBack()
-      this.requeue.flush()
+      stopSubscription(subscription)
+      this.setPaused(undefined)
+      if (!this.plan.sharesChannel) this.giveBack()
       const link = this.plan.sharesChannel ? subscription.life?.link : undefined
       const cancelled = link?.awaitClosingStep(() => subscription.life === undefined) ?? Effect.void
       return Effect.map(cancelled, () => {
+        // Not before the cancel is through, or the broker would deliver them here again.
+        this.giveBack()
+        this.requeue.flush()
         this.ending ??= Option.none()
         this.changes.notify()
       })
     })
+  }
+
+  private get hasReady(): boolean {
+    return this.waiting.size > 0 && (!this.isStopped || this.plan.noAck)
   }
 
   private deliver(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): void {
@@ -96,18 +113,32 @@ export class Feed {
     const delivery = new QueueDelivery(frame, plan.queue.name, ticket, plan.originOf(life))
     const oversize = oversizeOf(frame)
     if (oversize !== undefined) {
-      const canGoBack = !plan.noAck && !plan.isStream
-      if (canGoBack) this.requeue.add(delivery)
-      else this.channel.session.background.fork(delivery.ack)
-      const consequence = canGoBack ? "It is requeued." : "It is skipped."
-      return void this.channel.session.background.fork(logFailure([delivery], consequence, Cause.fail(oversize)))
+      const log = logFailure([delivery], this.turnDownOversized(delivery), Cause.fail(oversize))
+      return void this.channel.session.background.fork(log)
     }
-    waiting.push(delivery)
+    if (this.isStopped || !plan.divert?.(delivery)) this.enqueue(delivery)
+    const isFull = waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES
+    if (plan.prefetch === 0 && isFull && !this.isStopped) this.setPaused(life.link)
+  }
+
+  enqueue(delivery: QueueDelivery): void {
+    this.waiting.push(delivery)
     this.bytes += delivery.body.length
-    if (this.isStopped) this.giveBack()
-    else if (plan.prefetch === 0 && (waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES))
-      this.setPaused(life.link)
+    if (this.ending !== undefined) this.giveBack()
     this.changes.notify()
+  }
+
+  /** Gives a sentence for the log. */
+  private turnDownOversized(delivery: QueueDelivery): string {
+    const { isStream, noAck, queue } = this.plan
+    const { background, latest } = this.channel.session
+    if (noAck || isStream) {
+      background.fork(delivery.ack)
+      return "It is skipped."
+    }
+    if (isNearLimit(delivery) && !hasOwnFailureHandling(queue)) return KEPT_NEAR_LIMIT
+    this.requeue.add(delivery, delivery.reject())
+    return requeueConsequence(latest, queue, delivery, this.requeue.millis)
   }
 
   private take(): Chunk.Chunk<QueueDelivery> {

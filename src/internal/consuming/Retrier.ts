@@ -1,172 +1,165 @@
-/** Moves a failed message to a queue where it waits for its next attempt, or to the parking queue after its last. */
+/** Declares the waiting and parking queues of one consumer as they are needed, and publishes copies to them. */
 import * as Effect from "effect/Effect"
-import * as Random from "effect/Random"
-import * as Schedule from "effect/Schedule"
-import * as ScheduleIntervals from "effect/ScheduleIntervals"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
 import { InvalidInput, type PublishError, type RequestError } from "../../AmqpError.js"
-import { MAX_TTL_MILLIS, type Message } from "../publishing/message.js"
-import { sharedPublisher } from "../publishing/publisher.js"
+import type { Message } from "../publishing/message.js"
+import { publisherSettings } from "../publishing/options.js"
+import { openPublishing, type Publisher, publisherOf } from "../publishing/publisher.js"
 import { sharedAdmin } from "../recovery/Admin.js"
 import type { Session } from "../recovery/Session.js"
-import { checkChoice, checkInteger, checkMillis, checkName, refuse, validate } from "../shared/validate.js"
-import { type FieldValue, isTable, mergeTables, type Table } from "../wire/fieldValue.js"
+import { Lock } from "../shared/Lock.js"
+import { validate } from "../shared/validate.js"
+import type { QueueRef } from "../state/TopologyRecord.js"
 import type { QueueDelivery } from "./delivery.js"
-import type { RetryPolicy } from "./options.js"
-import * as format from "./retryFormat.js"
+import { QueueWatch } from "./expiryGuard.js"
+import { deadLetterCopy, type History, retryCopy } from "./retryCopy.js"
+import { declarationOf, type Destination, type Plan } from "./retryPlan.js"
 
-const FIELD = "onFailure.retry"
-const MAX_RETRIES = 1000
-/** Each takes a queue of its own. */
-const MAX_DISTINCT_DELAYS = 64
+export type CopyError = PublishError | RequestError
 
-/** Runs a schedule to its end, in no time. Its jitter is seeded, so every process comes to the same queues. */
-const delaysOfSchedule = (schedule: Schedule.Schedule<unknown>): Effect.Effect<Array<number>, InvalidInput> =>
-  Effect.gen(function* () {
-    const delays: Array<number> = []
-    for (let state: unknown = schedule.initial, now = 0; delays.length <= MAX_RETRIES;) {
-      const [next, , decision] = yield* schedule.step(now, undefined, state)
-      if (decision._tag === "Done") return delays
-      const delay = Math.max(0, ScheduleIntervals.start(decision.intervals) - now)
-      delays.push(delay)
-      now += delay
-      state = next
-    }
-    const problem = `must end within ${MAX_RETRIES} retries. Limit it, as with Schedule.intersect(Schedule.recurs(5))`
-    return yield* new InvalidInput({ field: FIELD, problem })
-  }).pipe(Effect.withRandom(Random.make("effect-rabbitmq")))
+/** For so long after a refusal, further copies to that queue fail without asking the broker. */
+const REFUSAL_MILLIS = 500
 
-interface Destination {
-  readonly name: string
-  readonly arguments: Table
-}
-
-interface Plan {
-  readonly waits: ReadonlyArray<Destination>
-  readonly parking: Destination
-}
-
-const planOf = (queue: string, { queueType = "quorum", retry }: RetryPolicy): Effect.Effect<Plan, InvalidInput> => {
-  const delays = Schedule.isSchedule(retry)
-    ? delaysOfSchedule(retry as Schedule.Schedule<unknown>)
-    : validate(() =>
-        Array.isArray(retry)
-          ? retry.map((delay, index) => checkMillis(`${FIELD}[${index}]`, delay))
-          : refuse(FIELD, "must be a list of delays or a Schedule")
-      )
-  return Effect.flatMap(delays, (millis) =>
-    validate(() => {
-      checkChoice("onFailure.queueType", queueType, ["quorum", "classic"])
-      if (queue.startsWith("amq.")) refuse(FIELD, "needs a queue with a name of your own, not a server-named one")
-      const whole = millis.map((delay) => checkInteger(FIELD, Math.round(delay), 0, MAX_TTL_MILLIS))
-      if (new Set(whole).size > MAX_DISTINCT_DELAYS)
-        refuse(FIELD, `must have at most ${MAX_DISTINCT_DELAYS} different delays`)
-      const named = (name: string, table: Table) => ({
-        name: checkName("queue (with its retry suffix)", name),
-        arguments: table
-      })
-      return {
-        waits: whole.map((delay) =>
-          named(format.waitingQueueOf(queue, delay), format.waitingArguments(queueType, queue, delay))
-        ),
-        parking: named(format.parkingQueueOf(queue), format.parkingArguments(queueType))
-      }
-    })
-  )
-}
-
-/** The broker drops a message whose `x-death` shows it expiring in a circle, which is just what a retry does. */
-const foreignDeaths = (deaths: FieldValue | undefined, queue: string): FieldValue | undefined => {
-  if (!Array.isArray(deaths)) return deaths
-  const isOwn = (death: unknown) =>
-    isTable(death) &&
-    typeof death.queue === "string" &&
-    (death.queue.startsWith(`${queue}.retry.`) || (death.queue === queue && death.reason !== "rejected"))
-  const kept = (deaths as ReadonlyArray<FieldValue>).filter((death) => !isOwn(death))
-  return kept.length > 0 ? kept : undefined
-}
+const isRefusedFor = (reason: string) => (error: RequestError) =>
+  error._tag === "ChannelClosed" && error.reason === reason
 
 export class Retrier {
-  private readonly plans = new WeakMap<RetryPolicy, Plan>()
+  readonly watch: QueueWatch
   private readonly declared = new Set<string>()
+  private readonly refusals = new Map<string, { readonly error: CopyError; readonly at: number }>()
+  private readonly declaring = new Lock()
+  private readonly opening = new Lock()
+  private readonly scope = Effect.runSync(Scope.make())
+  private publisher: Publisher | undefined = undefined
 
   constructor(
     private readonly session: Session,
-    private readonly queue: string
-  ) {}
+    private readonly queue: QueueRef
+  ) {
+    this.watch = new QueueWatch(session)
+  }
 
-  /** Checks a policy and declares its queues. */
-  prepare(policy: RetryPolicy): Effect.Effect<Plan, RequestError> {
-    const known = this.plans.get(policy)
-    if (known !== undefined) return Effect.succeed(known)
-    return planOf(this.queue, policy).pipe(
-      Effect.tap(() => (this.declared.size === 0 ? this.requireQueue : Effect.void)),
-      Effect.tap(({ parking, waits }) =>
-        Effect.forEach([...waits, parking], (each) =>
-          Effect.suspend(() => (this.declared.has(each.name) ? Effect.void : this.declare(each)))
-        )
-      ),
-      Effect.tap((plan) => void this.plans.set(policy, plan))
+  /** Declares all queues of a plan, exactly as it describes them. */
+  prepare({ parking, waits }: Plan): Effect.Effect<void, RequestError> {
+    const destinations = [...waits, parking]
+    return validate(() => destinations.map((each) => declarationOf(this.queue.name, each))).pipe(
+      Effect.zipRight(this.requireQueue),
+      Effect.zipRight(Effect.forEach(destinations, (each) => this.declare(each), { discard: true }))
     )
   }
 
-  /** Succeeds, with the name of the queue, once the copy is confirmed. The caller then acks the original. */
-  move(
-    delivery: QueueDelivery,
-    policy: RetryPolicy,
-    failure: { readonly summary: string; readonly isFinal: boolean }
-  ): Effect.Effect<string, PublishError | RequestError> {
-    return Effect.gen(this, function* () {
-      const { parking, waits } = yield* this.prepare(policy)
-      const destination = (failure.isFinal ? undefined : waits[delivery.attempt - 1]) ?? parking
-      const publisher = yield* sharedPublisher(this.session)
-      const publish = publisher.publish(
-        this.copyOf(delivery, destination.name, destination === parking, failure.summary)
-      )
-      yield* Effect.catchTag(publish, "PublishReturned", () => Effect.zipRight(this.declare(destination), publish))
-      return destination.name
+  /** Succeeds once the copy is confirmed. */
+  copy(delivery: QueueDelivery, destination: Destination, history: History): Effect.Effect<void, CopyError> {
+    const { name } = destination
+    const publish = Effect.zipRight(
+      this.ensureQueue(destination),
+      this.publish((username, now) => retryCopy(delivery, username, destination, history, now))
+    )
+    // Somebody has deleted the queue, or it has expired while it was empty.
+    const declareAgain = Effect.suspend(() => (this.declared.delete(name), publish))
+    return this.unlessRefused(
+      name,
+      Effect.catchTag(publish, "PublishReturned", () => declareAgain)
+    ).pipe(Effect.map(() => this.watch.add(destination)))
+  }
+
+  deadLetter(delivery: QueueDelivery, exchange: string): Effect.Effect<void, CopyError> {
+    // A publish to a missing exchange would close the channel, and leave other copies without an answer.
+    const check = exchange === "" ? Effect.void : sharedAdmin(this.session).checkExchange(exchange)
+    return Effect.zipRight(
+      check,
+      this.publish((username, now) => deadLetterCopy(delivery, username, exchange, now))
+    )
+  }
+
+  get close(): Effect.Effect<void> {
+    return Effect.zipRight(this.watch.stop, Scope.close(this.scope, Exit.void))
+  }
+
+  /**
+   * The publisher never resends and has no timeout. After a lost connection the original is delivered again, and a
+   * copy that is sent anew while the first may still arrive is one more duplicate.
+   */
+  private publish(copy: (username: string, now: Date) => Message): Effect.Effect<void, CopyError> {
+    const { session } = this
+    const open = Effect.suspend(() => {
+      if (this.publisher !== undefined) return Effect.succeed(this.publisher)
+      const settings = publisherSettings(session, {
+        republish: false,
+        timeout: Infinity,
+        closeTimeout: 0,
+        tracing: "never"
+      })
+      const opened = Scope.extend(openPublishing(session, settings), this.scope)
+      return Effect.map(opened, ({ outbox }) => (this.publisher = publisherOf(outbox, settings)))
     })
+    return Effect.flatMap(this.opening.around(open), (publisher) =>
+      publisher.publish(copy(session.latest.agreement.username, new Date(session.background.now())))
+    )
+  }
+
+  /** Thousands of kept deliveries must not each have the broker close a channel, and log that. */
+  private unlessRefused<A>(name: string, request: Effect.Effect<A, CopyError>): Effect.Effect<A, CopyError> {
+    const { background } = this.session
+    return Effect.suspend(() => {
+      const refusal = this.refusals.get(name)
+      if (refusal !== undefined && background.now() - refusal.at < REFUSAL_MILLIS) return Effect.fail(refusal.error)
+      return Effect.tapError(request, (error) =>
+        Effect.sync(
+          () =>
+            isRefusedFor("AccessRefused")(error as RequestError) &&
+            this.refusals.set(name, { error, at: background.now() })
+        )
+      )
+    })
+  }
+
+  /** A queue that exists will do, also if it has the other type, or if an administrator had to declare it. */
+  private ensureQueue(destination: Destination): Effect.Effect<void, CopyError> {
+    const { name, type } = destination
+    const { declaration } = this.queue
+    if (this.declared.has(name)) return Effect.void
+    if (declaration?.exclusive || declaration?.autoDelete) {
+      return new InvalidInput({ field: "queue", problem: "is temporary, and its waiting queues would outlive it" })
+    }
+    const orElse =
+      (reason: string, other: Effect.Effect<unknown, RequestError>) => (first: Effect.Effect<unknown, RequestError>) =>
+        Effect.catchIf(first, isRefusedFor(reason), (error) => Effect.mapError(other, () => error))
+    const existing = sharedAdmin(this.session)
+      .checkQueue({ name, declaration: undefined })
+      .pipe(
+        // Before 4.3.1 a check needs the same permission as a declaration. The publish then tells.
+        Effect.catchIf(isRefusedFor("AccessRefused"), () => Effect.void),
+        Effect.map(() => this.declared.add(name))
+      )
+    const ensure = this.declare(destination).pipe(
+      orElse("PreconditionFailed", this.declare({ ...destination, type: type === "quorum" ? "classic" : "quorum" })),
+      orElse("AccessRefused", existing),
+      Effect.asVoid
+    )
+    return this.declaring.around(this.unlessRefused(name, ensure))
   }
 
   /** A misspelt name must not leave durable queues behind. */
   private get requireQueue(): Effect.Effect<unknown, RequestError> {
-    const check = sharedAdmin(this.session).checkQueue({ name: this.queue, declaration: undefined })
     return Effect.catchIf(
-      check,
+      sharedAdmin(this.session).checkQueue(this.queue),
       (error) => error._tag === "ChannelClosed" && error.reason !== "NotFound",
       () => Effect.void
     )
   }
 
-  private declare({ arguments: table, name }: Destination): Effect.Effect<void, RequestError> {
-    const declaration = { name, durable: true, exclusive: false, autoDelete: false, arguments: table }
-    return Effect.map(sharedAdmin(this.session).declareQueue(declaration), () => void this.declared.add(name))
-  }
-
-  /** What would expire the copy, route it elsewhere or have it refused moves into headers. */
-  private copyOf(delivery: QueueDelivery, destination: string, isParked: boolean, summary: string): Message {
-    const { headers, userId } = delivery
-    const isOwnUser = userId === this.session.latest.agreement.username
-    return {
-      ...delivery.properties,
-      routingKey: destination,
-      body: delivery.bodyAsReceived,
-      expiration: undefined,
-      userId: isOwnUser ? userId : undefined,
-      headers: mergeTables(headers, {
-        CC: undefined,
-        "x-delivery-count": undefined,
-        "x-acquired-count": undefined,
-        "x-death": foreignDeaths(headers["x-death"], this.queue),
-        [format.RETRY_QUEUE]: this.queue,
-        [format.RETRY_COUNT]: delivery.attempt,
-        [format.RETRY_EXCHANGE]: delivery.exchange,
-        [format.RETRY_ROUTING_KEY]: delivery.routingKey,
-        [format.RETRY_ERROR]: summary,
-        [format.RETRY_PARKED_AT]: isParked ? new Date(this.session.background.now()) : undefined,
-        [format.RETRY_EXPIRATION]: delivery.expiration,
-        [format.RETRY_USER_ID]: (isOwnUser ? undefined : userId) ?? headers[format.RETRY_USER_ID],
-        [format.RETRY_CC]: headers.CC ?? headers[format.RETRY_CC]
-      })
-    }
+  private declare(destination: Destination): Effect.Effect<void, RequestError> {
+    return Effect.flatMap(
+      validate(() => declarationOf(this.queue.name, destination)),
+      (declaration) =>
+        this.declared.has(declaration.name)
+          ? Effect.void
+          : Effect.map(sharedAdmin(this.session).declareQueue(declaration), () => {
+              this.declared.add(declaration.name)
+              this.watch.add(destination)
+            })
+    )
   }
 }

@@ -15,6 +15,7 @@ import type { Ticket } from "../state/AckLedger.js"
 import type { QueueRef } from "../state/TopologyRecord.js"
 import type { Table } from "../wire/fieldValue.js"
 import type { Frame } from "../wire/methodCodec.js"
+import { warnIfNotExclusive } from "./exclusive.js"
 import type { Terms } from "./options.js"
 
 export interface SubscriptionPlan extends Terms {
@@ -58,6 +59,9 @@ export class Subscription implements Subscriber {
   readonly isStream: boolean
   /** The life on which the broker knows this consumer. */
   life: ChannelLife | undefined = undefined
+  /** Set by `cancel`: how many settlements the channel had written by then. */
+  settleFramesAtCancel: number | undefined = undefined
+  onDelivery: ((consumerTag: string) => void) | undefined = undefined
 
   private readonly session: Session
   private readonly changes = new Signal()
@@ -66,10 +70,11 @@ export class Subscription implements Subscriber {
   private isStopped = false
   /** Whether the broker has turned down the first request, and so has never had this consumer. */
   private wasRefused = false
+  private extraCount = 0
 
   constructor(
     private readonly channel: ManagedChannel,
-    private readonly plan: SubscriptionPlan
+    readonly plan: SubscriptionPlan
   ) {
     this.session = channel.session
     this.queue = plan.queue
@@ -107,7 +112,7 @@ export class Subscription implements Subscriber {
     )
   }
 
-  /** Sends the cancel without waiting. Deliveries that were under way still arrive, until `life` is unset. */
+  /** It no longer resumes. The broker goes on delivering until `cancel`, or until the channel closes. */
   stop(): void {
     if (this.isStopped) return
     this.isStopped = true
@@ -115,9 +120,35 @@ export class Subscription implements Subscriber {
     const hasCounted = subscribers.delete(this) && !this.wasRefused
     const { name } = this.queue
     if (hasCounted && ![...subscribers].some((other) => other.queue.name === name)) record.lastConsumerLeft(name)
-    if (this.life !== undefined) this.sendCancel(this.life)
     this.changes.notify()
     this.session.changes.notify()
+  }
+
+  /** After `stop`. It does not wait: deliveries that were under way still arrive, until `life` is unset. */
+  cancel(): void {
+    const { life } = this
+    if (life === undefined || this.settleFramesAtCancel !== undefined) return
+    life.inbound.sendAcks()
+    this.settleFramesAtCancel = life.inbound.settleFrames
+    this.sendCancel(life)
+  }
+
+  /** Starts a further consumer of the queue on the same channel, with a prefetch of its own, and gives its tag. */
+  addExtra(life: ChannelLife, prefetchCount: number): Effect.Effect<string, CallError> {
+    const { plan } = this
+    const consumerTag = `${Array.from(plan.consumerTag).slice(0, 48).join("")}.extra-${++this.extraCount}`
+    const register = () => {
+      life.inbound.receivers.set(consumerTag, {
+        noAck: false,
+        deliver: (frame, ticket) => this.deliver(frame, ticket, life),
+        cancelledByBroker: () => this.cancelledByBroker(life)
+      })
+      return consumerTag
+    }
+    return Effect.zipRight(
+      life.call("basic.qos", { prefetchCount }),
+      life.call("basic.consume", { queue: this.queue.name, consumerTag, arguments: plan.arguments }, register)
+    )
   }
 
   private attach(life: ChannelLife): Effect.Effect<void, CallError> {
@@ -148,19 +179,27 @@ export class Subscription implements Subscriber {
     life.inbound.receivers.set(plan.consumerTag, {
       noAck: plan.noAck,
       isStream: plan.isStream,
-      deliver: (frame, ticket) => plan.deliver(frame, ticket, life),
-      cancelledByBroker: () => {
-        if (this.isStopped || this.life !== life) return
-        this.detach("cancelled")
-        // RabbitMQ 4.3 only suspends a consumer that it has cancelled, until the client ends it.
-        if (plan.sharesChannel) this.sendCancel(life)
-        else life.close()
-      }
+      deliver: (frame, ticket) => this.deliver(frame, ticket, life),
+      cancelledByBroker: () => this.cancelledByBroker(life)
     })
     this.stopObserving = life.onClosed((closed) => this.detach(closed))
-    if (this.isStopped) return this.sendCancel(life)
+    if (this.isStopped) return this.cancel()
+    if (plan.exclusive && this.loss === undefined) session.background.fork(warnIfNotExclusive(session, this.queue))
     this.attachedTo = life.link
     session.changes.notify()
+  }
+
+  private deliver(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): void {
+    this.plan.deliver(frame, ticket, life)
+    this.onDelivery?.(frame.args.consumerTag)
+  }
+
+  /** RabbitMQ 4.3 only suspends a consumer that it has cancelled, until the client ends it. */
+  private cancelledByBroker(life: ChannelLife): void {
+    if (this.isStopped || this.life !== life) return
+    this.detach("cancelled")
+    if (this.plan.sharesChannel) this.sendCancel(life)
+    else life.cancelAndClose()
   }
 
   private detach(loss: Loss): void {

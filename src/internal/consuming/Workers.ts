@@ -8,6 +8,7 @@ import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import * as HashSet from "effect/HashSet"
+import { refsRestorer } from "../shared/fiberRefs.js"
 import * as metrics from "../shared/metrics.js"
 import { type Background, waitAtMost } from "../shared/time.js"
 import { type Resume, Signal } from "../shared/waiting.js"
@@ -29,9 +30,18 @@ interface Worker<Job> {
   job: Job | undefined
   startedAt: number
   fiber: Fiber.RuntimeFiber<void> | undefined
+  /** Puts the fiber's refs back as they were before its first job. */
+  resetRefs: () => void
   /** Whether it has been woken, and will take a job as soon as it runs. */
   isRising: boolean
   resume: Resume<void> | undefined
+}
+
+export interface RunningJob<Job> {
+  readonly job: Job
+  readonly startedAt: number
+  /** Does nothing once the job has ended. */
+  interrupt(): void
 }
 
 /** Handlers that never wait would otherwise hold up acks, heartbeats and timers until the prefetch has run dry. */
@@ -44,6 +54,7 @@ export class Workers<Job> {
   private readonly changes = new Signal()
   private turnStartedAt = 0
   private isStopped = false
+  private pauses = 0
 
   constructor(
     private readonly work: Work<Job>,
@@ -54,10 +65,19 @@ export class Workers<Job> {
   wake(): void {
     const { concurrency, lineup } = this.work
     while (this.idle.length > 0 || this.all.size < concurrency) {
-      if (this.isStopped || this.rising >= lineup.ready) return
+      if (this.isStopped || this.pauses > 0 || this.rising >= lineup.ready) return
       const worker = this.idle.pop() ?? this.spawn()
       this.setRising(worker, true)
       worker.resume?.(Effect.void)
+    }
+  }
+
+  /** No job starts until the result is called. */
+  pause(): () => void {
+    this.pauses++
+    return () => {
+      this.pauses--
+      this.wake()
     }
   }
 
@@ -77,12 +97,13 @@ export class Workers<Job> {
     })
   }
 
-  /** Returns a function that interrupts those of the running handlers that are still running then. */
-  markRunning(): () => void {
-    const running = [...this.all].map((worker) => [worker, worker.job] as const)
-    return () => {
-      for (const [worker, job] of running) if (job !== undefined && worker.job === job) interrupt(worker)
-    }
+  get running(): Array<RunningJob<Job>> {
+    return [...this.all].flatMap((worker) => {
+      const { job, startedAt } = worker
+      return job === undefined
+        ? []
+        : [{ job, startedAt, interrupt: () => void (worker.job === job && interrupt(worker)) }]
+    })
   }
 
   /** Whether a handler is among those who interrupted a fiber, and so is waiting for it. */
@@ -92,7 +113,14 @@ export class Workers<Job> {
   }
 
   private spawn(): Worker<Job> {
-    const worker: Worker<Job> = { job: undefined, startedAt: 0, fiber: undefined, isRising: false, resume: undefined }
+    const worker: Worker<Job> = {
+      job: undefined,
+      startedAt: 0,
+      fiber: undefined,
+      resetRefs: () => {},
+      isRising: false,
+      resume: undefined
+    }
     this.all.add(worker)
     worker.fiber = this.work.fork(this.loop(worker))
     worker.fiber.addObserver(() => {
@@ -123,12 +151,13 @@ export class Workers<Job> {
     })
     const handleReady = Effect.whileLoop({
       while: () => {
-        if (this.isStopped || worker.startedAt - this.turnStartedAt > TURN_MILLIS) return false
+        if (this.isStopped || this.pauses > 0 || worker.startedAt - this.turnStartedAt > TURN_MILLIS) return false
         return (worker.job = work.lineup.take()) !== undefined
       },
       body: () => work.run(worker.job!),
       step: () => {
         this.measure(worker)
+        worker.resetRefs()
         work.succeeded(worker.job!)
         this.finish(worker, worker.job!)
         if (this.idle.length > 0) this.wake()
@@ -137,17 +166,23 @@ export class Workers<Job> {
     const handleFailure = (cause: Cause.Cause<unknown>) => {
       const job = worker.job!
       this.measure(worker)
-      return Effect.map(work.failed(job, cause), () => this.finish(worker, job))
+      return Effect.map(work.failed(job, cause), () => {
+        worker.resetRefs()
+        this.finish(worker, job)
+      })
     }
     const rest = Effect.async<void>((resume) => {
       worker.resume = resume
       if (this.isStopped) return resume(Effect.void)
-      if (work.lineup.ready <= this.rising) return void this.idle.push(worker)
+      if (this.pauses > 0 || work.lineup.ready <= this.rising) return void this.idle.push(worker)
       this.setRising(worker, true)
       setImmediate(() => resume(Effect.void))
     })
     const round = rise.pipe(Effect.zipRight(Effect.catchAllCause(handleReady, handleFailure)), Effect.zipRight(rest))
-    return Effect.whileLoop({ while: () => !this.isStopped, body: () => round, step: () => {} })
+    return Effect.withFiberRuntime((fiber) => {
+      worker.resetRefs = refsRestorer(fiber)
+      return Effect.whileLoop({ while: () => !this.isStopped, body: () => round, step: () => {} })
+    })
   }
 
   /** One reading of the clock ends this job and starts the next. */

@@ -124,21 +124,26 @@ export interface Origin {
   readonly inbound: Inbound
   /** For a channel that may be transactional, where a settlement counts only once it is committed. */
   readonly commit?: ((settle: Effect.Effect<void>) => Effect.Effect<void>) | undefined
+  /** Told when the application turns a delivery down. An effect that it returns runs in place of the nack or reject. */
+  readonly onTurnedDown?: ((delivery: QueueDelivery, requeue: boolean) => Effect.Effect<void> | undefined) | undefined
 }
 
 export class QueueDelivery extends ReceivedMessage implements Delivery {
   declare readonly queue: string
   declare readonly deliveryTag: number
   declare readonly redelivered: boolean
-  declare readonly attempt: number
+  declare attempt: number
   readonly #ticket: Ticket
   readonly #origin: Origin
+  readonly #frame: Frame<"basic.deliver" | "basic.get-ok">
   #bodyAsReceived: Uint8Array | undefined = undefined
+  #isRejectedByCopy = false
 
   constructor(frame: Frame<"basic.deliver" | "basic.get-ok">, queue: string, ticket: Ticket, origin: Origin) {
     super(frame)
     this.#ticket = ticket
     this.#origin = origin
+    this.#frame = frame
     this.queue = queue
     this.deliveryTag = ticket.tag
     this.redelivered = frame.args.redelivered
@@ -155,13 +160,49 @@ export class QueueDelivery extends ReceivedMessage implements Delivery {
   }
 
   /** For one that may be published again: its handler is free to change the body. */
-  preserveBody(): this {
+  preserveBody(): void {
     this.#bodyAsReceived = Buffer.from(this.body)
-    return this
+  }
+
+  /** The same delivery for its next attempt, with the body as it came. */
+  nextAttempt(): QueueDelivery {
+    const args = { ...this.#frame.args, redelivered: true }
+    const frame = { ...this.#frame, args, body: this.bodyAsReceived } as Frame<"basic.deliver">
+    const next = new QueueDelivery(frame, this.queue, this.#ticket, this.#origin)
+    next.attempt = this.attempt + 1
+    return next
+  }
+
+  get receivedAt(): number {
+    return this.#ticket.receivedAt
+  }
+
+  get consumerTag(): string | undefined {
+    return this.#frame.name === "basic.deliver" ? this.#frame.args.consumerTag : undefined
+  }
+
+  /** Whether it came back from a waiting queue, so that the broker no longer knows its first routing key. */
+  get isRerouted(): boolean {
+    return this.routingKey !== this.#frame.args.routingKey
+  }
+
+  /** Whether the broker still holds it for this channel. */
+  get isOutstanding(): boolean {
+    return this.#ticket.status === "Unsettled"
   }
 
   get status(): Status {
-    return this.#ticket.status
+    const { status } = this.#ticket
+    return this.#isRejectedByCopy && status !== "Stale" ? "Rejected" : status
+  }
+
+  /** It counts as rejected from now on, but stays outstanding until `ackAfterCopy`. */
+  rejectByCopy(): void {
+    this.#isRejectedByCopy = true
+  }
+
+  ackAfterCopy(): void {
+    this.#origin.inbound.settle(this.#ticket, "basic.ack", false)
   }
 
   get ack(): Effect.Effect<void> {
@@ -177,15 +218,18 @@ export class QueueDelivery extends ReceivedMessage implements Delivery {
   }
 
   settle(method: SettleMethod, requeue: boolean): void {
-    this.#origin.inbound.settle(this.#ticket, method, requeue)
+    if (!this.#isRejectedByCopy) this.#origin.inbound.settle(this.#ticket, method, requeue)
   }
 
   /** With `multiple` it also settles every earlier delivery of its channel that is unsettled. */
   settlement(method: SettleMethod, requeue: boolean, multiple: boolean): Effect.Effect<void> {
-    const { commit, inbound } = this.#origin
-    const settle = Effect.sync(() => {
-      const tickets = multiple ? inbound.ledger.unsettledUpTo(this.deliveryTag) : [this.#ticket]
-      for (const ticket of tickets) inbound.settle(ticket, method, requeue)
+    const { commit, inbound, onTurnedDown } = this.#origin
+    const settle = Effect.suspend(() => {
+      const instead = method !== "basic.ack" && this.status === "Unsettled" ? onTurnedDown?.(this, requeue) : undefined
+      if (instead !== undefined) return instead
+      if (!multiple) this.settle(method, requeue)
+      else for (const each of inbound.ledger.unsettledUpTo(this.deliveryTag)) inbound.settle(each, method, requeue)
+      return Effect.void
     })
     return commit === undefined ? settle : commit(settle)
   }

@@ -10,9 +10,11 @@ import { type Connection, currentSession } from "../recovery/service.js"
 import { awaitedBy } from "../recovery/Session.js"
 import { waitAtMost } from "../shared/time.js"
 import { checkCount, validate } from "../shared/validate.js"
-import { closeConsumerChannel, setPrefetch } from "./Consumption.js"
 import type { Delivery, QueueDelivery } from "./delivery.js"
+import { LimitGuard } from "./deliveryLimit.js"
 import { Feed } from "./Feed.js"
+import { leaveQueue } from "./leaveQueue.js"
+import { MessageMover } from "./messageMover.js"
 import { MAX_PREFETCH, type StreamOptions, termsOf } from "./options.js"
 import { plainQueueRef } from "./queueConsumer.js"
 
@@ -30,19 +32,25 @@ export const deliveryStream = (
       const session = yield* currentSession
       const channel = new ManagedChannel(session)
       const prefetch = yield* validate(() => checkCount("prefetch", options.prefetch ?? 100, MAX_PREFETCH))
-      const feed = yield* validate(
+      const ref = yield* validate(() => plainQueueRef(session, queue, options))
+      const mover = new MessageMover(session, ref, { handOver: (delivery) => feed.enqueue(delivery) })
+      const guard = new LimitGuard(ref, mover)
+      const feed: Feed = yield* validate(
         () =>
           new Feed(channel, {
             ...termsOf(options),
-            queue: plainQueueRef(session, queue, options),
+            queue: ref,
             isStream: false,
             // The broker's own no-ack mode has no limit on what it sends, so the prefetch stays in force.
             noAck: false,
             prefetch,
             sharesChannel: false,
             chunkSize: MAX_PREFETCH,
-            withPrefetch: setPrefetch(prefetch),
-            originOf: (life) => life
+            withPrefetch: (life, consume) =>
+              Effect.zipRight(life.call("basic.qos", { prefetchCount: prefetch }), consume),
+            originOf: mover.origins((delivery) => guard.requeuedOnPurpose(delivery)),
+            divert: (delivery) => guard.divert(delivery),
+            onDetached: () => mover.abandonAll()
           })
       )
       const ended = yield* Deferred.make<void>()
@@ -55,7 +63,8 @@ export const deliveryStream = (
         Effect.sync(() => session.consumerStops.add(stopForSession)),
         () =>
           feed.stop.pipe(
-            Effect.zipRight(closeConsumerChannel(channel, false)),
+            Effect.zipRight(mover.close),
+            Effect.zipRight(leaveQueue(feed.subscription, channel)),
             Effect.zipRight(Deferred.succeed(ended, undefined)),
             Effect.map(() => session.consumerStops.delete(stopForSession))
           )
@@ -63,6 +72,7 @@ export const deliveryStream = (
       // Overlapping pulls can leave this set on the reader's fiber, so it must stop counting when the stream ends.
       yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, stopForSession])
       yield* feed.start
+      mover.watchQueues()
       return options.noAck ? Stream.mapChunks(feed.stream, ackAll) : feed.stream
     })
   )

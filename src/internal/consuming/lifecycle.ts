@@ -3,12 +3,14 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import { forkForResult } from "../shared/time.js"
+import { type EarlyStop, ScopeGroup } from "./scopeGroup.js"
 
 /** Nothing has happened on the broker until `start`. Whatever comes of that, `stop` must follow. */
 export interface Startable<StartError, E> {
   readonly start: Effect.Effect<void, StartError>
   readonly keep: Effect.Effect<void, E>
   stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
+  readonly early?: EarlyStop
 }
 
 /** A consumer that runs in the background, until its scope closes. */
@@ -21,10 +23,13 @@ export const runUntilInterrupted = <StartError, E, MakeError, R>(
   make: Effect.Effect<Startable<StartError, E>, MakeError, R>
 ): Effect.Effect<void, MakeError | StartError | E, R> =>
   Effect.acquireUseRelease(
-    make,
+    Effect.zipWith(make, ScopeGroup.current, (consumer, group) => {
+      group?.running.add(consumer)
+      return { consumer, group }
+    }),
     // `keep` races, and in an uninterruptible region a race never ends.
-    (consumer) => Effect.zipRight(consumer.start, Effect.interruptible(consumer.keep)),
-    (consumer, exit) => consumer.stop(exit)
+    ({ consumer }) => Effect.zipRight(consumer.start, Effect.interruptible(consumer.keep)),
+    ({ consumer, group }, exit) => (group === undefined ? consumer.stop(exit) : group.stop(consumer, exit))
   )
 
 /** A later failure is logged, as nobody may be joining. */
@@ -36,13 +41,16 @@ export const startInScope = <StartError, E>(
       yield* Effect.onExit(restore(consumer.start), (exit) =>
         exit._tag === "Failure" ? consumer.stop(exit) : Effect.void
       )
+      const scope = yield* Effect.scope
+      const group = ScopeGroup.of(scope)
+      group.started.add(consumer)
       const { result } = yield* consumer.keep.pipe(
         Effect.tapErrorCause((cause) => Effect.logFatal("A consumer has stopped for good", cause)),
         Effect.onExit((exit) => consumer.stop(exit)),
         forkForResult
       )
       // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
-      yield* Scope.addFinalizerExit(yield* Effect.scope, (exit) => Effect.uninterruptible(consumer.stop(exit)))
+      yield* Scope.addFinalizerExit(scope, (exit) => Effect.uninterruptible(group.stop(consumer, exit)))
       return { join: result }
     })
   )

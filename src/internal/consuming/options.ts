@@ -12,7 +12,7 @@ import type { RetryQueueType } from "./retryFormat.js"
 export interface SubscriptionOptions {
   /** The name of the consumer in the broker's tools. By default a random one. */
   readonly consumerTag?: string | undefined
-  /** Refuses to share the queue with another consumer. */
+  /** Refuses to share a classic queue with another consumer. A quorum queue needs `singleActiveConsumer` instead. */
   readonly exclusive?: boolean | undefined
   /** Consumers of a higher priority get deliveries first. Default 0. */
   readonly priority?: number | undefined
@@ -50,16 +50,19 @@ export interface RetryPolicy {
 }
 
 /**
- * What becomes of a delivery whose handler failed. `"requeue"` puts it back after `requeueDelay`. `"reject"` has it
- * dead-lettered, or dropped if the queue has no dead-letter exchange.
+ * What becomes of a delivery whose handler failed. `"requeue"` puts it back after `requeueDelay`, until the queue's
+ * delivery limit is reached. `"reject"` has it dead-lettered, or dropped if the queue has no dead-letter exchange.
  */
 export type FailurePolicy = "requeue" | "reject" | RetryPolicy
 
 /** The options of a consumer with a handler. */
 export interface ConsumerOptions<E = unknown> extends SubscriptionOptions, DispatchOptions<Delivery> {
-  /** A function picks by the typed error; a defect has none, and is requeued. Default `"requeue"`. */
+  /**
+   * By default a delivery is requeued up to three times, then waits on the broker for growing delays, and is parked
+   * after about a day. A function picks by the typed error; a defect has none, and goes the default way.
+   */
   readonly onFailure?: FailurePolicy | ((error: E, delivery: Delivery) => FailurePolicy) | undefined
-  /** Default 1 second. */
+  /** How long a delivery is held before it is requeued. Default 1 second. */
   readonly requeueDelay?: Duration.DurationInput | undefined
   /** Acks each delivery before its handler runs, so a failure or a crash loses it. */
   readonly noAck?: boolean | undefined
@@ -100,6 +103,8 @@ export const termsOf = (options: SubscriptionOptions): Terms => {
 export interface Dispatch {
   readonly concurrency: number
   readonly prefetch: number
+  /** The most deliveries in one call of the handler. */
+  readonly batchSize: number
   readonly drainMillis: number
   readonly tracing: Tracing
 }
@@ -111,6 +116,7 @@ export const dispatchOf = (options: DispatchOptions<never>, perHandler: number, 
   const usual = Math.min(Math.max(atLeast, perHandler * concurrency), MAX_PREFETCH)
   return {
     concurrency,
+    batchSize: 1,
     prefetch: checkCount("prefetch", options.prefetch ?? usual, MAX_PREFETCH),
     drainMillis: checkMillis("drainTimeout", options.drainTimeout ?? 10_000),
     tracing: checkChoice("tracing", options.tracing ?? "auto", TRACING_CHOICES)

@@ -9,7 +9,7 @@ import type { Session } from "../recovery/Session.js"
 import { checkCount, checkMillis, refuse, validate } from "../shared/validate.js"
 import { type QueueRef, queueType } from "../state/TopologyRecord.js"
 import { Consumption } from "./Consumption.js"
-import { type Delivery, QueueDelivery } from "./delivery.js"
+import { type Delivery, oversizeOf, QueueDelivery } from "./delivery.js"
 import { Failures } from "./Failures.js"
 import type { Startable } from "./lifecycle.js"
 import { ByKey, InBatches, InOrder, type Lineup } from "./Lineup.js"
@@ -65,33 +65,49 @@ const consumerOf = <Job>(
   handle: (job: Job) => Effect.Effect<unknown, unknown>,
   ack: (job: Job) => void
 ): Startable<RequestError, ConsumeError> & { readonly wake: () => void } => {
-  const failures = new Failures(session, queue.name, options)
-  const ackFirst = (job: Job) => {
-    ack(job)
-    return handle(job)
+  const failures = new Failures(session, queue, options, {
+    handOver: (delivery) => consumption.enqueue(delivery),
+    window: () => consumption.window
+  })
+  const prepare = (job: Job): void => {
+    if (options.noAck) ack(job)
+    else if (failures.mayCopy) preserveBodies(job)
   }
-  const consumption = new Consumption(session, runtime, termsOf(options), dispatch, {
+  const consumption: Consumption<QueueDelivery, Job> = new Consumption(session, runtime, termsOf(options), dispatch, {
     queue,
     isStream: false,
     lineup,
     receive: (frame, ticket, life) => {
-      const delivery = new QueueDelivery(frame, queue.name, ticket, life)
-      return failures.mayRetry ? delivery.preserveBody() : delivery
+      const delivery = new QueueDelivery(frame, queue.name, ticket, failures.originOf(life))
+      return delivery.redelivered && oversizeOf(frame) === undefined && failures.divert(delivery) ? undefined : delivery
     },
-    handle: options.noAck ? ackFirst : handle,
+    handle: (job) => {
+      prepare(job)
+      return handle(job)
+    },
     succeeded: ack,
     failed: (deliveries, cause) => failures.handle(deliveries, cause),
     oversized: (delivery, error) => failures.oversized(delivery, error),
     // They are stale, or the closing of the channel gives them back in their order.
     dropped: () => {},
-    finish: Effect.sync(() => failures.requeue.flush())
+    detached: () => failures.detached(),
+    finish: failures.close
   })
   return {
-    start: Effect.zipRight(failures.prepare, consumption.start),
+    start: Effect.zipRight(
+      failures.prepare,
+      Effect.map(consumption.start, () => failures.started())
+    ),
     keep: consumption.keep,
     stop: (exit) => Consumption.stop([consumption], exit),
+    early: { stop: () => void consumption.beginShutdown(), pause: () => consumption.pause() },
     wake: () => consumption.workers.wake()
   }
+}
+
+const preserveBodies = (job: unknown): void => {
+  if (Array.isArray(job)) job.forEach(preserveBodies)
+  else (job as QueueDelivery).preserveBody()
 }
 
 const ackOne = (delivery: QueueDelivery): void => delivery.settle("basic.ack", false)
@@ -99,7 +115,7 @@ const ackOne = (delivery: QueueDelivery): void => delivery.settle("basic.ack", f
 const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[typeof BatchKey]) => {
   const { options, session } = context
   const size = checkCount("size", batch.size, MAX_PREFETCH)
-  const dispatch = dispatchOf(options, 2 * size, 16)
+  const dispatch = { ...dispatchOf(options, 2 * size, 16), batchSize: size }
   if (dispatch.prefetch < size) refuse("prefetch", `must be at least the size of a batch, which is ${size}`)
   if (options.key !== undefined) refuse("key", "cannot be used with batches")
   const lineup = new InBatches<QueueDelivery>(size, checkMillis("within", batch.within ?? 100), session.background)

@@ -10,6 +10,7 @@ export const RETRY_PARKED_AT = "x-retry-parked-at"
 export const RETRY_EXPIRATION = "x-retry-expiration"
 export const RETRY_USER_ID = "x-retry-user-id"
 export const RETRY_CC = "x-retry-cc"
+export const RETRY_UNSETTLED = "x-retry-unsettled"
 
 export const waitingQueueOf = (queue: string, delayMillis: number): string => `${queue}.retry.${delayMillis}`
 export const parkingQueueOf = (queue: string): string => `${queue}.parked`
@@ -51,4 +52,11 @@ export const readRetryState = (headers: Table, queue: string): RetryState | unde
     routingKey: textOf(headers[RETRY_ROUTING_KEY]),
     expiration: textOf(headers[RETRY_EXPIRATION])
   }
+}
+
+/** How often the message was moved for being close to its queue's delivery limit. */
+export const readUnsettledCount = (headers: Table, queue: string): number => {
+  const count = headers[RETRY_UNSETTLED]
+  const isCounting = headers[RETRY_QUEUE] === queue && !headers[RETRY_PARKED_AT]
+  return isCounting && typeof count === "number" && Number.isInteger(count) && count > 0 ? count : 0
 }

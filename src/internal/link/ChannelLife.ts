@@ -8,6 +8,7 @@ import { channelClosedByBroker, channelClosedHere, type Closed } from "../shared
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { PartialArguments } from "../wire/methods.js"
 import { ProtocolError } from "../wire/protocol.js"
+import { countsNacks } from "./brokerVersion.js"
 import { Inbound } from "./Inbound.js"
 import { type Content, type ContentSource, Lane } from "./Lane.js"
 import type { Link } from "./Link.js"
@@ -124,9 +125,20 @@ export class ChannelLife {
   close(reason: ChannelClosed = channelClosedHere("ClosedByApplication", "The channel was closed")): void {
     if (this.closed !== undefined) return
     this.inbound.sendAcks()
+    if (this.inbound.receivers.size === 0) this.nackOutstanding()
     this.awaitsCloseOk = true
     this.lane.send(encodeMethod(this.number, "channel.close", { replyCode: 200 }))
     this.end(reason)
+  }
+
+  /** With its consumers cancelled first, what is unsettled can go back with a nack and is not delivered here again. */
+  cancelAndClose(): void {
+    if (this.closed !== undefined) return
+    for (const consumerTag of this.inbound.receivers.keys()) {
+      this.lane.send(encodeMethod(this.number, "basic.cancel", { consumerTag, noWait: true }))
+    }
+    this.inbound.receivers.clear()
+    this.close()
   }
 
   /** Closes it to undo what is under way. Unlike after `close`, its consumers resume on the next life. */
@@ -146,6 +158,12 @@ export class ChannelLife {
     this.isFinished = true
     if (this.closed === undefined) this.end(closed)
     this.lane.abort()
+  }
+
+  /** A close counts towards the delivery limit of each message that it returns. From RabbitMQ 4.3 on, a nack does not. */
+  private nackOutstanding(): void {
+    if (this.inbound.ledger.size === 0 || countsNacks(this.link)) return
+    this.lane.send(encodeMethod(this.number, "basic.nack", { deliveryTag: 0, multiple: true, requeue: true }))
   }
 
   /** A peer that keeps asking and never reads would otherwise make answers pile up. */

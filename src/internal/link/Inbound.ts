@@ -22,6 +22,8 @@ export class Inbound implements AckSource {
   readonly receivers: Map<string, Receiver> = new Map()
   /** Between `basic.recover` and its reply, when what arrives has been taken back already. */
   isRecovering = false
+  /** How many acks, nacks and rejects have been written. */
+  settleFrames = 0
 
   private lastTag = 0
   private uncountedAcks = 0
@@ -66,7 +68,10 @@ export class Inbound implements AckSource {
   }
 
   writeAcks(out: ByteWriter): void {
-    this.ledger.flush((method, tag, flag) => writeSettle(out, this.channel, method, tag, flag))
+    this.ledger.flush((method, tag, flags) => {
+      this.settleFrames++
+      writeSettle(out, this.channel, method, tag, flags)
+    })
     metrics.record(metrics.deliveries.acked, this.uncountedAcks)
     this.uncountedAcks = this.unsentStrays = 0
   }

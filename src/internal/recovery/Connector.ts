@@ -37,7 +37,7 @@ const closeApart = (scope: Scope.CloseableScope): Effect.Effect<void> =>
   )
 
 export class Connector {
-  /** The provider's latest secret. */
+  /** The provider's latest secret that this connector's link has been given. */
   private provided: Redacted.Redacted<string> | undefined = undefined
 
   constructor(private readonly session: Session) {}
@@ -94,10 +94,10 @@ export class Connector {
     })
   }
 
-  private isNew({ secret }: Login): boolean {
-    if (this.provided !== undefined && Redacted.value(this.provided) === Redacted.value(secret)) return false
-    this.provided = secret
-    this.session.manualSecrets.clear()
+  private isNew(login: Login): boolean {
+    this.session.manualSecrets.noteProvided(login.secret)
+    if (this.provided !== undefined && Redacted.value(this.provided) === Redacted.value(login.secret)) return false
+    this.provided = login.secret
     return true
   }
 

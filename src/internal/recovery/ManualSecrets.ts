@@ -3,13 +3,14 @@
  * None of them is certain to work: the caller may have left before the broker's answer, and the broker's internal user
  * database accepts any update. So after a refused login the next takes its turn, the connection's own included.
  */
-import type * as Redacted from "effect/Redacted"
+import * as Redacted from "effect/Redacted"
 
 type Secret = Redacted.Redacted<string>
 
 export class ManualSecrets {
   private offered: Secret | undefined = undefined
   private accepted: Secret | undefined = undefined
+  private provided: Secret | undefined = undefined
   private refusals = 0
 
   forLogin(own: Secret): Secret {
@@ -39,7 +40,10 @@ export class ManualSecrets {
     this.refusals = 0
   }
 
-  clear(): void {
+  /** A new secret from the provider replaces those that were set by hand. */
+  noteProvided(secret: Secret): void {
+    if (this.provided !== undefined && Redacted.value(this.provided) === Redacted.value(secret)) return
+    this.provided = secret
     this.offered = this.accepted = undefined
   }
 }

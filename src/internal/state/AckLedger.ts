@@ -2,7 +2,7 @@
  * The deliveries of one life of a channel that the broker holds as unacknowledged.
  *
  * - A delivery is settled at most once, and not at all after `forget`.
- * - A `multiple` ack names an outstanding tag, and covers only deliveries that were acked.
+ * - A `multiple` frame names an outstanding tag, and covers only deliveries that were settled in that very way.
  * - Acks behind an unfinished delivery go out singly, so that it holds none of them back.
  */
 import type { SettleMethod } from "../wire/methodCodec.js"
@@ -20,6 +20,8 @@ export class Ticket implements Linked<Ticket> {
   /** How it was settled, until that has been sent. */
   unsent: SettleMethod | undefined = undefined
   isFromStream = false
+  /** When it arrived. Only a consumer with a handler sets it. */
+  receivedAt = 0
 
   constructor(
     readonly tag: number,
@@ -27,8 +29,7 @@ export class Ticket implements Linked<Ticket> {
   ) {}
 }
 
-/** `flag` is `multiple` for an ack, and `requeue` for a nack or a reject. */
-export type Emit = (method: SettleMethod, tag: number, flag: boolean) => void
+export type Emit = (method: SettleMethod, tag: number, flags: { multiple: boolean; requeue: boolean }) => void
 
 export class AckLedger {
   private readonly outstanding = new Chain<Ticket>()
@@ -65,32 +66,41 @@ export class AckLedger {
     return this.outstanding.toArray().filter((ticket) => ticket.tag <= tag && ticket.status === "Unsettled")
   }
 
-  /** Emits the fewest frames that tell the broker all that was settled since the last call. */
+  /**
+   * Tells the broker all that was settled since the last call. Acks go first, and frames are few, because a quorum queue
+   * puts settlements aside while about 32 are pending, and loses those if the channel closes.
+   */
   flush(emit: Emit): void {
     const settled = this.settled
     this.settled = []
-    // Refusals go first, so that the multiple ack may span their tags.
-    for (const ticket of settled) {
-      if (ticket.unsent === "basic.ack") continue
-      emit(ticket.unsent!, ticket.tag, ticket.status === "Requeued")
-      this.sent(ticket)
-    }
+    this.flushLeading("basic.ack", "Acked", emit)
+    for (const ticket of settled) if (ticket.unsent === "basic.ack") this.flushOne(ticket, emit)
+    this.flushLeading("basic.nack", "Requeued", emit)
+    for (const ticket of settled) if (ticket.unsent !== undefined) this.flushOne(ticket, emit)
+  }
+
+  /** One frame for the oldest deliveries, as far as they were settled alike. */
+  private flushLeading(method: SettleMethod, status: Status, emit: Emit): void {
     // A rollback brings tags back out of order, so a transactional channel never coalesces.
-    if (this.uncommitted === undefined) {
-      let count = 0
-      let tag = 0
-      for (let first = this.outstanding.first; first?.unsent !== undefined; first = this.outstanding.first) {
-        count++
-        tag = first.tag
-        this.sent(first)
-      }
-      if (count > 0) emit("basic.ack", tag, count > 1)
+    if (this.uncommitted !== undefined) return
+    const { outstanding } = this
+    let count = 0
+    let tag = 0
+    for (
+      let first = outstanding.first;
+      first?.unsent === method && first.status === status;
+      first = outstanding.first
+    ) {
+      count++
+      tag = first.tag
+      this.sent(first)
     }
-    for (const ticket of settled) {
-      if (ticket.unsent === undefined) continue
-      emit("basic.ack", ticket.tag, false)
-      this.sent(ticket)
-    }
+    if (count > 0) emit(method, tag, { multiple: count > 1, requeue: status === "Requeued" })
+  }
+
+  private flushOne(ticket: Ticket, emit: Emit): void {
+    emit(ticket.unsent!, ticket.tag, { multiple: false, requeue: ticket.status === "Requeued" })
+    this.sent(ticket)
   }
 
   private sent(ticket: Ticket): void {

@@ -93,11 +93,17 @@ export const writePublish = (out: ByteWriter, exchange: string, routingKey: stri
 export type SettleMethod = "basic.ack" | "basic.nack" | "basic.reject"
 
 /** `flag` is `multiple` for an ack, and `requeue` for a nack or a reject. */
-export const writeSettle = (out: ByteWriter, channel: number, name: SettleMethod, tag: number, flag: boolean): void => {
+export const writeSettle = (
+  out: ByteWriter,
+  channel: number,
+  name: SettleMethod,
+  tag: number,
+  { multiple, requeue }: { multiple: boolean; requeue: boolean }
+): void => {
   const mark = out.openFrame(FRAME_METHOD, channel)
   out.u32((CLASS_BASIC << 16) | methods[name].methodId)
   out.i64(tag)
-  out.u8(flag ? (name === "basic.nack" ? 2 : 1) : 0)
+  out.u8(name === "basic.reject" ? Number(requeue) : Number(multiple) | (Number(requeue) << 1))
   out.closeFrame(mark)
 }
 

@@ -9,13 +9,13 @@ class Broker {
   readonly outcomes = new Map<number, Status>()
   uncommitted: Array<number> = []
 
-  readonly receive: Emit = (method, tag, flag) => {
+  readonly receive: Emit = (method, tag, { multiple, requeue }) => {
     expect(this.unacked).toContain(tag)
-    const covered = method === "basic.ack" && flag ? [...this.unacked].filter((other) => other <= tag) : [tag]
+    const covered = multiple ? [...this.unacked].filter((other) => other <= tag) : [tag]
     for (const each of covered) {
       this.unacked.delete(each)
       this.uncommitted.push(each)
-      this.outcomes.set(each, method === "basic.ack" ? "Acked" : flag ? "Requeued" : "Rejected")
+      this.outcomes.set(each, method === "basic.ack" ? "Acked" : requeue ? "Requeued" : "Rejected")
     }
   }
 
@@ -43,8 +43,8 @@ const withDeliveries = (count: number) => {
   const tickets = Array.from({ length: count }, (_, index) => ledger.deliver(index + 1))
   const ack = (...tags: Array<number>) => tags.forEach((tag) => ledger.settle(tickets[tag - 1]!, "basic.ack", false))
   const flush = () => {
-    const frames: Array<Parameters<Emit>> = []
-    ledger.flush((...frame) => frames.push(frame))
+    const frames: Array<unknown> = []
+    ledger.flush((method, tag, { multiple }) => frames.push([method, tag, multiple]))
     return frames
   }
   return { ledger, tickets, ack, flush }
@@ -117,15 +117,16 @@ describe("AckLedger", () => {
     expect(flush()).toEqual([1, 3, 4].map((tag) => ["basic.ack", tag, false]))
   })
 
-  it("sends a refusal before the ack that spans it, and never names its tag again", () => {
-    const { ack, flush, ledger, tickets } = withDeliveries(4)
+  it("sends acks before refusals, and joins the nacks that then lead", () => {
+    const { ack, flush, ledger, tickets } = withDeliveries(6)
+    for (const tag of [2, 4, 5]) ledger.settle(tickets[tag - 1]!, "basic.nack", true)
+    ledger.settle(tickets[5]!, "basic.reject", false)
     ack(1, 3)
-    ledger.settle(tickets[1]!, "basic.nack", true)
-    ledger.settle(tickets[3]!, "basic.reject", false)
     expect(flush()).toEqual([
-      ["basic.nack", 2, true],
-      ["basic.reject", 4, false],
-      ["basic.ack", 3, true]
+      ["basic.ack", 1, false],
+      ["basic.ack", 3, false],
+      ["basic.nack", 5, true],
+      ["basic.reject", 6, false]
     ])
   })
 

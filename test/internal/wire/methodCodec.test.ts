@@ -171,9 +171,14 @@ describe("the direct forms", () => {
   it.each(["basic.ack", "basic.nack", "basic.reject"] as const)("write %s as the table does", (name) => {
     forAll(fc.tuple(fc.nat(0xffff), fc.maxSafeNat(), fc.boolean()), ([channel, deliveryTag, flag]) => {
       const args = name === "basic.ack" ? { deliveryTag, multiple: flag } : { deliveryTag, requeue: flag }
-      expect(written((out) => writeSettle(out, channel, name, deliveryTag, flag))).toEqual(
-        encodeMethod(channel, name, args)
-      )
+      expect(
+        written((out) =>
+          writeSettle(out, channel, name, deliveryTag, {
+            multiple: flag && name === "basic.ack",
+            requeue: flag && name !== "basic.ack"
+          })
+        )
+      ).toEqual(encodeMethod(channel, name, args))
     })
   })
 

@@ -1,0 +1,76 @@
+/**
+ * The consumers of one scope. A scope runs its finalizers one after the other, so the last consumer would go on taking
+ * work until all others had drained. Here the first to be stopped by a closing scope stops the rest too.
+ */
+import * as Effect from "effect/Effect"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
+
+/** What a consumer can do ahead of its own finalizer. */
+export interface EarlyStop {
+  /** Begins its shutdown, and does not wait. */
+  stop(): void
+  /** No handler starts until the result is called. */
+  pause(): () => void
+}
+
+interface Member {
+  readonly early?: EarlyStop
+  stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
+}
+
+/** Time for a closing scope to reach its next finalizer. */
+const RESUME_MILLIS = 50
+
+const groups = new WeakMap<Scope.Scope, ScopeGroup>()
+
+export class ScopeGroup {
+  /** Those that the scope owns. */
+  readonly started: Set<Member> = new Set()
+  /** Those that run in a fiber within the scope. That fiber may outlive the scope, so they are only paused. */
+  readonly running: Set<Member> = new Set()
+
+  private constructor(private readonly scope: Scope.Scope) {}
+
+  static of(scope: Scope.Scope): ScopeGroup {
+    if (!groups.has(scope)) groups.set(scope, new ScopeGroup(scope))
+    return groups.get(scope)!
+  }
+
+  static readonly current: Effect.Effect<ScopeGroup | undefined> = Effect.map(
+    Effect.serviceOption(Scope.Scope),
+    (scope) => (Option.isSome(scope) ? ScopeGroup.of(scope.value) : undefined)
+  )
+
+  stop(member: Member, exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      this.started.delete(member)
+      this.running.delete(member)
+      if (this.started.size + this.running.size === 0) return member.stop(exit)
+      return Effect.flatMap(this.isClosing, (isClosing) => {
+        if (!isClosing) return member.stop(exit)
+        for (const other of this.started) other.early?.stop()
+        const resumes = [...this.running].map((other) => other.early?.pause())
+        const resumeAll = () => resumes.forEach((resume) => resume?.())
+        return Effect.map(member.stop(exit), () => void setTimeout(resumeAll, RESUME_MILLIS).unref())
+      })
+    })
+  }
+
+  /** A child of a scope that is closing is born closed, and runs a finalizer as soon as it is added. */
+  private get isClosing(): Effect.Effect<boolean> {
+    return Effect.gen(this, function* () {
+      let hasRun = false
+      const child = yield* Scope.fork(this.scope, ExecutionStrategy.sequential)
+      yield* Scope.addFinalizer(
+        child,
+        Effect.sync(() => (hasRun = true))
+      )
+      const isClosing = hasRun
+      yield* Scope.close(child, Exit.void)
+      return isClosing
+    })
+  }
+}

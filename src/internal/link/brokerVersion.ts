@@ -1,0 +1,15 @@
+/** What depends on the broker's version. */
+import type { Link } from "./Link.js"
+
+const isAtLeast = ({ agreement }: Link, major: number, minor: number): boolean => {
+  const { version } = agreement.serverProperties
+  const [ownMajor = 0, ownMinor = 0] =
+    typeof version === "string" ? version.split(".").map((part) => parseInt(part)) : []
+  return ownMajor > major || (ownMajor === major && ownMinor >= minor)
+}
+
+/** Whether a nack counts towards a quorum queue's delivery limit, as a reject and a closed channel always do. */
+export const countsNacks = (link: Link): boolean => !isAtLeast(link, 4, 3)
+
+/** The delivery limit of a quorum queue that has no argument or policy for it. */
+export const defaultDeliveryLimit = (link: Link): number => (isAtLeast(link, 4, 0) ? 20 : Infinity)
