@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Scope, Stream } from "effect"
-import { Channel, Consumer, Streams, type Topology } from "effect-rabbitmq"
+import { Channel, Consumer, type Delivery, Streams, type Topology } from "effect-rabbitmq"
 import { ascending, foreignQueue, Gates, poll, queueWith, range, takeAll } from "../support/consuming.js"
 import { connected, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -69,10 +69,13 @@ describe.each(Object.entries(quorumQueues))("a clean stop on a quorum queue that
   it.scopedLive("of a stream of deliveries, or of a channel, does the same", () =>
     Effect.gen(function* () {
       const queue = yield* make(300)
-      const ackFirst = <E, R>(deliveries: Stream.Stream<{ ack: Effect.Effect<void> }, E, R>, ready: number) =>
+      const acked: Array<number> = []
+      const ackFirst = <E, R>(deliveries: Stream.Stream<Delivery.Delivery, E, R>, ready: number) =>
         Stream.runDrain(
           Stream.take(
-            Stream.tap(deliveries, ({ ack }) => Effect.zipRight(untilHeld(queue, ready), ack)),
+            Stream.tap(deliveries, ({ ack, text }) =>
+              Effect.zipRight(untilHeld(queue, ready), (acked.push(+text), ack))
+            ),
             1
           )
         )
@@ -83,7 +86,10 @@ describe.each(Object.entries(quorumQueues))("a clean stop on a quorum queue that
           yield* ackFirst((yield* channel.consume(queue)).deliveries, 0)
         })
       )
-      yield* expectLeft(queue, range(298, 2))
+      yield* expectLeft(
+        queue,
+        range(300).filter((each) => !acked.includes(each))
+      )
     }).pipe(connected())
   )
 

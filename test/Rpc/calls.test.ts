@@ -277,3 +277,15 @@ it.scopedLive("a server drops a request over whose reply the broker closes the c
     })
   )
 )
+
+it.scopedLive("calls that refill one buffer each send what they were given", () =>
+  Effect.gen(function* () {
+    const queue = yield* queueWith([])
+    yield* Rpc.start(queue, (request) => Effect.succeed(String(request.body[0])))
+    const client = yield* Rpc.client()
+    const buffer = new Uint8Array(5000)
+    const call = (index: number) => Effect.suspend(() => client.call(queue, { body: buffer.fill(index) }))
+    const replies = yield* Effect.forEach([0, 1, 2, 3], call, { concurrency: "unbounded" })
+    expect(replies.map(({ text }) => text)).toEqual(["0", "1", "2", "3"])
+  }).pipe(connected())
+)

@@ -5,7 +5,7 @@
  *   next single active consumer start on later messages at once, out of order.
  * - Close the channel with no cancel. The broker returns the messages and hands over in one step, but counts each.
  *
- * So the second way is taken only where a single active consumer may have a successor.
+ * So the second way is taken only for a queue that may have a single active consumer.
  */
 import * as Effect from "effect/Effect"
 import { countsNacks } from "../link/brokerVersion.js"
@@ -56,7 +56,7 @@ const giveBack = (subscription: Subscription, life: ChannelLife): Effect.Effect<
     inbound.sendAcks()
     const { queue, settleFramesAtCancel } = subscription
     if (settleFramesAtCancel === undefined) {
-      if (subscription.life !== life || (yield* mayHaveSuccessor(subscription, life))) return
+      if (subscription.life !== life || (yield* mayBeSingleActive(subscription, life))) return
       subscription.cancel()
     } else if (inbound.settleFrames - settleFramesAtCancel > SAFE_SETTLE_FRAMES && mayBeQuorum(queue)) {
       // A quorum queue answers a consume or a cancel only after it has applied the settlements before it.
@@ -76,19 +76,13 @@ const nackAll = ({ inbound }: ChannelLife): number => {
 }
 
 /**
- * Whether this may be a single active consumer with another one waiting. AMQP does not tell a queue's arguments, so
- * where that decides the count, it tries: a single active consumer gets back all that it nacks, and a second gets none.
+ * AMQP does not tell a queue's arguments, so this finds out with a second consumer. A quorum queue does not count one
+ * that waits. And a single active consumer gets back all that it nacks, while the second gets nothing.
  */
-const mayHaveSuccessor = (subscription: Subscription, life: ChannelLife): Effect.Effect<boolean, CallError> =>
+const mayBeSingleActive = (subscription: Subscription, life: ChannelLife): Effect.Effect<boolean, CallError> =>
   Effect.gen(function* () {
     const { inbound, link } = life
     const { plan, queue } = subscription
-    const count = yield* life.call(
-      "queue.declare",
-      { queue: queue.name, passive: true },
-      ({ args }) => args.consumerCount
-    )
-    if (count <= inbound.receivers.size) return false
     if (!mayBeQuorum(queue) || plan.exclusive) return true
     let isShared = false
     subscription.onDelivery = (consumerTag) => {
@@ -97,8 +91,15 @@ const mayHaveSuccessor = (subscription: Subscription, life: ChannelLife): Effect
     }
     // The answer to this also shows that the queue has applied every ack.
     yield* subscription.addExtra(life, 1)
+    // Where a nack counts like a close, the answer would change nothing.
     if (isSingleActive(queue) === true || countsNacks(link)) return true
-    if (isShared) return false
+    const count = yield* life.call(
+      "queue.declare",
+      { queue: queue.name, passive: true },
+      ({ args }) => args.consumerCount
+    )
+    if (count < inbound.receivers.size) return true
+    if (isShared || count === inbound.receivers.size) return false
     const nacked = nackAll(life)
     inbound.sendAcks()
     const isDecided = link.changes.until(() => isShared || inbound.ledger.size >= nacked || life.closed !== undefined)

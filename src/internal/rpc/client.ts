@@ -24,6 +24,7 @@ import { DIRECT_REPLY_TO, MAX_TTL_MILLIS } from "../publishing/message.js"
 import { type PublisherOptions, type PublisherSettings, publisherSettings } from "../publishing/options.js"
 import type { Outbox } from "../publishing/Outbox.js"
 import { openPublishing } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
 import { type Named, queueRef } from "../recovery/queueRef.js"
 import type { Session } from "../recovery/Session.js"
 import { withOutcome } from "../shared/errors.js"
@@ -100,8 +101,10 @@ class Caller {
     })
   }
 
-  call(named: Named, request: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
+  call(named: Named, given: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
     return Effect.gen(this, function* () {
+      // It is published only after the wait for a consumer, and the caller may reuse its buffer meanwhile.
+      const request = snapshotMessage(given)
       const queue = yield* validate(() => queueRef(this.session, named))
       if (typeof request !== "object" || request === null) {
         return yield* new InvalidInput({ field: "request", problem: "must be an object with a body" })

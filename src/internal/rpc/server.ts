@@ -7,6 +7,7 @@ import { logFailure } from "../consuming/Failures.js"
 import type { Format } from "../publishing/codec.js"
 import type { Body } from "../publishing/message.js"
 import { sharedPublisher } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
 import { type Connection, currentSession } from "../recovery/service.js"
 import { isBrokerComplaint, summarize } from "../shared/errors.js"
 import type { Properties } from "../wire/properties.js"
@@ -64,7 +65,8 @@ const answer = <E, R>(
     Effect.suspend(() => handler(request)),
     {
       onFailure: report,
-      onSuccess: (reply) => Effect.catchIf(send(messageOf(reply)), isUnsendable, (error) => report(Cause.fail(error)))
+      onSuccess: (reply) =>
+        Effect.catchIf(send(snapshotMessage(messageOf(reply))), isUnsendable, (error) => report(Cause.fail(error)))
     }
   )
 }
