@@ -162,6 +162,7 @@ describe.concurrent("a stream consumer", () => {
         ["offset.age", { offset: { age: Infinity } }],
         ["filter", { filter: [] }],
         ["filter", { filter: ["a", 1] }],
+        ["filterValue", { filter: "a", filterValue: "region" }],
         ["prefetch", { prefetch: 0 }],
         ["offsetStore.name", { offsetStore: { store: {}, name: "" } }]
       ]

@@ -48,7 +48,15 @@ describe.concurrent("a saved offset", () => {
         offsetStore: { store, name: "a b:c", saveEvery: 5 }
       })
       yield* poll(store.get(`rabbitmq-offset:a%20b%3Ac:${id}%2F%C3%A9%3A1`), Option.contains("11"))
-      expect(yield* store.size).toBe(1)
+      const copies = [0, 1].map((n) => store.get(`rabbitmq-copy-${n}:a%20b%3Ac:${id}%2F%C3%A9%3A1`))
+      const [, complete] = yield* poll(Effect.all(copies), ([, text]) =>
+        Option.exists(text!, (copy) => copy.includes('"offset":11,"landmark"'))
+      )
+      expect(JSON.parse(Option.getOrThrow(complete!))).toMatchObject({
+        complete: true,
+        landmark: { offset: 11, digest: "2-1315954211-1325158985" }
+      })
+      expect(yield* store.size).toBe(3)
     }).pipe(connected())
   )
 
@@ -61,7 +69,7 @@ describe.concurrent("a saved offset", () => {
     }).pipe(connected())
   )
 
-  it.scopedLive("is the time of the start until something has come, so that a restart skips nothing", () =>
+  it.scopedLive("is the offset before the start until something has come, so that a restart skips nothing", () =>
     Effect.gen(function* () {
       const [stream, store] = [yield* queueWith([], { type: "stream" }), yield* memoryStore]
       const seen: Array<string> = []
@@ -69,7 +77,7 @@ describe.concurrent("a saved offset", () => {
         offsetStore: { store, name: "reader", saveEvery: "1 hour" }
       })
       const saved = yield* Effect.scoped(Effect.zipRight(start, Effect.flatten(store.get(keyOf(stream)))))
-      expect(saved).toMatch(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$/)
+      expect(saved).toBe("-1")
       yield* fill(stream, ["in between"])
       yield* Effect.zipRight(start, fill(stream, ["after"]))
       yield* eventually(() => seen.includes("after"))
@@ -143,6 +151,44 @@ describe.concurrent("a saved offset", () => {
       expect(logs.join()).toContain("disk full")
     }).pipe(connected(), logged(logs))
   })
+
+  it.scopedLive("survives a disk that fills up, so that the next start goes on from the last good offset", () =>
+    Effect.gen(function* () {
+      const { options, readUpTo, store, stream } = yield* setUp
+      yield* readUpTo(9)
+      yield* fill(stream, range(2))
+      const set: typeof store.set = (key) => Effect.zipRight(store.set(key, ""), Effect.fail(diskFull))
+      const offsetStore = { ...options.offsetStore, store: { ...store, set } }
+      const consumer = Streams.start(stream, () => Effect.void, { offsetStore })
+      yield* Effect.scoped(Effect.flatMap(consumer, ({ offsets }) => poll(offsets, (all) => all[stream.name] === 11)))
+      expect(yield* readUpTo(11)).toEqual([10, 11])
+    }).pipe(connected())
+  )
+
+  it.scopedLive("is written at the end although an earlier save still hangs", () =>
+    Effect.gen(function* () {
+      const { saved, store, stream } = yield* setUp
+      let writes = 0
+      const set: typeof store.set = (key, value) => (writes++ === 0 ? Effect.never : store.set(key, value))
+      const offsetStore = { store: { ...store, set }, name: "reader", saveEvery: 5 }
+      yield* Effect.scoped(
+        Effect.flatMap(
+          Streams.start(stream, () => Effect.void, { offset: 0, offsetStore }),
+          ({ offsets }) => poll(offsets, (all) => all[stream.name] === 9 && writes > 0)
+        )
+      )
+      expect(yield* saved).toBe("9")
+    }).pipe(connected({ closeTimeout: "500 millis" }))
+  )
+
+  it.scopedLive("does not hold up the start when the store hangs", () =>
+    Effect.gen(function* () {
+      const { store, stream } = yield* setUp
+      const offsetStore = { store: { ...store, set: () => Effect.never }, name: "reader" }
+      const start = Streams.start(stream, () => Effect.void, { offsetStore })
+      expect(Option.isSome(yield* Effect.timeoutOption(start, "10 seconds"))).toBe(true)
+    }).pipe(connected({ closeTimeout: "200 millis" }))
+  )
 
   it.scopedLive("does not hold up a shutdown for ever when the store hangs", () =>
     Effect.gen(function* () {

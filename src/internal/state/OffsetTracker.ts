@@ -24,6 +24,12 @@ export class OffsetTracker {
     return handled === undefined ? undefined : handled + 1
   }
 
+  /** The lowest offset that has yet to come from the broker. Unlike `resumeAt` it passes those that handlers hold. */
+  get neededFrom(): number | undefined {
+    if (this.dropped > 0) for (const [offset, state] of this.unfinished) if (state === "dropped") return offset
+    return this.highestSeen === undefined ? undefined : this.highestSeen + 1
+  }
+
   /** Returns whether the offset still needs a handler: not if one has it or has finished it. */
   receive(offset: number): boolean {
     if (this.highestSeen === undefined || offset > this.highestSeen) this.highestSeen = offset

@@ -5,35 +5,46 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import type * as Runtime from "effect/Runtime"
 import { type ConsumeError, DecodeFailed, type OffsetStoreFailed, type RequestError } from "../../AmqpError.js"
 import { Consumption } from "../consuming/Consumption.js"
-import { QueueDelivery } from "../consuming/delivery.js"
+import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/Failures.js"
 import { ByKey, InOrder } from "../consuming/Lineup.js"
 import { dispatchOf, termsOf } from "../consuming/options.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
 import type { Session } from "../recovery/Session.js"
-import { waitAtMost } from "../shared/time.js"
 import { checkGivenName, checkMillis, refuse } from "../shared/validate.js"
 import type { Ticket } from "../state/AckLedger.js"
-import { OffsetTracker } from "../state/OffsetTracker.js"
+import type { OffsetTracker } from "../state/OffsetTracker.js"
 import { type QueueRef, queueType } from "../state/TopologyRecord.js"
-import type { Table } from "../wire/fieldValue.js"
 import type { Frame } from "../wire/methodCodec.js"
-import {
-  FILTER_VALUE,
-  offsetArgument,
-  type Start,
-  startOf,
-  type StreamConsumerOptions,
-  type StreamDelivery
-} from "./options.js"
+import { Filter } from "./Filter.js"
+import { MessageLandmark } from "./MessageLandmark.js"
+import { OffsetSaver } from "./OffsetSaver.js"
+import { startOf, type StreamConsumerOptions, type StreamDelivery } from "./options.js"
+import { Position } from "./Position.js"
+import { RetentionWatch } from "./RetentionWatch.js"
 import { SavedOffset } from "./SavedOffset.js"
 
 class Entry extends QueueDelivery implements StreamDelivery {
   readonly offset = this.headers["x-stream-offset"] as number
+  /** That of the stream that it came from: its handler may still run when the stream has been made anew. */
+  readonly #tracker: OffsetTracker
+
+  constructor(frame: Frame<"basic.deliver">, queue: string, ticket: Ticket, life: ChannelLife, tracker: OffsetTracker) {
+    super(frame, queue, ticket, life)
+    this.#tracker = tracker
+  }
+
+  finish(): void {
+    this.#tracker.finish(this.offset)
+    this.settle("basic.ack", false)
+  }
+
+  drop(): void {
+    this.#tracker.drop(this.offset)
+  }
 
   /** For callers without types: a nack closes the connection on some brokers. */
   override settlement(): Effect.Effect<void> {
@@ -42,15 +53,13 @@ class Entry extends QueueDelivery implements StreamDelivery {
 }
 
 export class StreamReader {
-  private tracker = new OffsetTracker(undefined)
   private readonly consumption: Consumption<Entry, Entry>
-  private readonly filter: ReadonlySet<unknown> | undefined
-  private readonly saved: SavedOffset | undefined
-  private readonly saveEveryMillis: number
-  private saver: Fiber.Fiber<never> | undefined = undefined
-  private from: Start
-  private hasSubscribed = false
-  private hasStarted = false
+  private readonly filter: Filter | undefined
+  private readonly position: Position
+  private readonly retention: RetentionWatch
+  private readonly saver: OffsetSaver | undefined
+  private hasBegun = false
+  private isFinished = false
 
   /** Throws `InvalidInput`. */
   constructor(
@@ -58,62 +67,59 @@ export class StreamReader {
     runtime: Runtime.Runtime<never>,
     readonly queue: QueueRef,
     handle: (delivery: StreamDelivery) => Effect.Effect<unknown, unknown>,
-    private readonly options: StreamConsumerOptions
+    options: StreamConsumerOptions
   ) {
     const type = queueType(queue)
     if (type !== undefined && type !== "stream") refuse("queue", "is not a stream: consume it with Consumer.run")
-    const { filter, key, matchUnfiltered, offsetStore } = options
-    const values = filter === undefined ? undefined : [filter].flat()
-    if (values?.length === 0 || values?.some((value) => typeof value !== "string")) {
-      refuse("filter", "must be a string, or a list of strings that is not empty")
+    const { background, settings } = session
+    const { key, offsetStore } = options
+    const dispatch = dispatchOf(options, 4, 256)
+    const filter = (this.filter = Filter.of(options, background))
+    const isFiltered = filter !== undefined || options.arguments?.["x-stream-filter"] !== undefined
+    this.retention = new RetentionWatch(queue.name, isFiltered, dispatch.prefetch, background)
+    const position = (this.position = new Position(
+      queue.name,
+      startOf(options.offset ?? "next"),
+      isFiltered,
+      this.retention
+    ))
+    if (offsetStore !== undefined) {
+      const name = checkGivenName("offsetStore.name", offsetStore.name)
+      const everyMillis = checkMillis("offsetStore.saveEvery", offsetStore.saveEvery ?? 1000, 1)
+      const saved = new SavedOffset(offsetStore.store, name, queue.name, settings.requestTimeoutMillis)
+      this.saver = new OffsetSaver(saved, () => position.progress, everyMillis, background)
     }
-    this.filter = values && new Set(values)
-    this.saved =
-      offsetStore &&
-      new SavedOffset(offsetStore.store, checkGivenName("offsetStore.name", offsetStore.name), queue.name)
-    this.saveEveryMillis = checkMillis("offsetStore.saveEvery", offsetStore?.saveEvery ?? 1000, 1)
-    this.from = startOf(options.offset ?? "next", session.background.now())
-    const filtering: Table = { "x-stream-filter": values, "x-stream-match-unfiltered": values && matchUnfiltered }
 
-    this.consumption = new Consumption<Entry, Entry>(session, runtime, termsOf(options), dispatchOf(options, 4, 256), {
+    this.consumption = new Consumption<Entry, Entry>(session, runtime, termsOf(options), dispatch, {
       queue,
       isStream: true,
       lineup: key === undefined ? new InOrder() : new ByKey<Entry>(key),
-      position: () => {
-        const { resumeAt } = this.tracker
-        const fresh = (this.hasSubscribed ? this.from.since : undefined) ?? this.from.first
-        this.hasSubscribed = true
-        return {
-          ...(values && filtering),
-          "x-stream-offset": resumeAt === undefined ? fresh : offsetArgument(resumeAt)
-        }
-      },
+      beforeSubscribe: (life) => position.prepare(life),
+      position: () => ({ ...filter?.arguments, "x-stream-offset": position.argument }),
       receive: (frame, ticket, life) => this.receive(frame, ticket, life),
       handle,
-      succeeded: (entry) => this.finish(entry),
+      succeeded: (entry) => entry.finish(),
       failed: (entries, cause) => this.fail(entries[0]!, cause),
       oversized: (entry, error) => this.fail(entry, Cause.fail(error)),
-      dropped: (entries) => entries.forEach((entry) => this.tracker.drop(entry.offset)),
-      finish: this.saveFinally
+      dropped: (entries) => entries.forEach((entry) => entry.drop()),
+      finish: this.finish
     })
   }
 
   get handledUpTo(): number | undefined {
-    return this.tracker.handledUpTo
+    return this.position.tracker.handledUpTo
   }
 
   get start(): Effect.Effect<void, RequestError | OffsetStoreFailed> {
-    const { saved } = this
-    if (saved === undefined) return this.consumption.start
+    const { saver } = this
     return Effect.gen(this, function* () {
-      const progress = yield* saved.load
-      if (progress instanceof Date) this.from = { first: progress }
-      else this.tracker = new OffsetTracker(progress)
-      this.saver = this.session.background.fork(Effect.forever(Effect.delay(this.save, this.saveEveryMillis)))
+      const saved = saver && (yield* saver.saved.load)
+      if (saved !== undefined) this.position.restore(saved)
       yield* this.consumption.start
-      this.hasStarted = true
-      // A restart would otherwise skip what came in between.
-      if (this.from.since !== undefined) yield* this.save
+      if (this.isFinished) return
+      this.hasBegun = true
+      this.retention.start()
+      if (saver !== undefined) yield* saver.start
     })
   }
 
@@ -128,41 +134,37 @@ export class StreamReader {
     )
   }
 
-  private get save(): Effect.Effect<void> {
-    return this.saved!.save(() => this.handledUpTo ?? (this.hasStarted ? this.from.since : undefined))
-  }
-
-  private get saveFinally(): Effect.Effect<void> {
-    return Effect.suspend(() => {
+  private get finish(): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
       const { saver } = this
-      if (saver === undefined) return Effect.void
-      const lastSave = waitAtMost(this.save, this.session.settings.closeTimeoutMillis)
-      return Effect.zipRight(lastSave, Fiber.interruptFork(saver))
+      this.isFinished = true
+      yield* this.retention.stop(saver !== undefined)
+      // A reader that never started has nothing to add, and leaves the store as it is.
+      if (saver !== undefined && this.hasBegun) yield* saver.stop(this.session.settings.closeTimeoutMillis)
     })
   }
 
   private receive(frame: Frame<"basic.deliver">, ticket: Ticket, life: ChannelLife): Entry | undefined {
-    const entry = new Entry(frame, this.queue.name, ticket, life)
+    const { filter, position } = this
+    this.hasBegun = true
+    const entry = new Entry(frame, this.queue.name, ticket, life, position.tracker)
     const { offset } = entry
     if (typeof offset !== "number") {
       const detail = `it has no offset, so queue "${this.queue.name}" is not a stream`
       return void this.consumption.abort(Cause.fail(new DecodeFailed({ detail, messageId: entry.messageId })))
     }
-    const expired = this.tracker.abandonBelow(offset)
-    if (expired > 0) {
-      const warning = `${expired} messages left stream "${this.queue.name}" before they could be handled`
-      this.session.background.fork(Effect.logWarning(warning))
+    if (position.isUnrecognized) {
+      // The next subscription finds out where in this stream to start.
+      position.noteMessage()
+      return void life.abandon()
     }
-    if (!this.tracker.receive(offset)) return void entry.settle("basic.ack", false)
-    // The broker filters whole chunks, and only by chance of a match.
-    const value = entry.headers[FILTER_VALUE]
-    const isWanted = !this.filter || (value === undefined ? this.options.matchUnfiltered : this.filter.has(value))
-    return isWanted ? entry : void this.finish(entry)
-  }
-
-  private finish(entry: Entry): void {
-    this.tracker.finish(entry.offset)
-    entry.settle("basic.ack", false)
+    if (!position.receive(new MessageLandmark(offset, frame))) return void entry.settle("basic.ack", false)
+    if (filter === undefined) return entry
+    try {
+      return filter.admits(entry, oversizeOf(frame) === undefined) ? entry : void entry.finish()
+    } catch (defect) {
+      return void this.session.background.fork(this.fail(entry, Cause.die(defect)))
+    }
   }
 
   /** It stops the workers within the call, before any of them can take a later message. */

@@ -5,8 +5,7 @@ const rotateLeft = (value: number, bits: number): number => (value << bits) | (v
 const scramble = (block: number): number => Math.imul(rotateLeft(Math.imul(block, 0xcc9e2d51), 15), 0x1b873593)
 
 /** Unsigned. */
-export const hashKey = (key: string): number => {
-  const bytes = Buffer.from(key)
+export const hashBytes = (bytes: Buffer): number => {
   const tail = bytes.length % 4
   const tailAt = bytes.length - tail
   let hash = SEED
@@ -19,3 +18,5 @@ export const hashKey = (key: string): number => {
   hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35)
   return (hash ^ (hash >>> 16)) >>> 0
 }
+
+export const hashKey = (key: string): number => hashBytes(Buffer.from(key))

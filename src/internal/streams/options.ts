@@ -40,33 +40,31 @@ export interface StreamConsumerOptions
   readonly prefetch?: number | undefined
   /** Takes only messages with one of these filter values. From RabbitMQ 3.13 on that saves bandwidth too. */
   readonly filter?: string | ReadonlyArray<string> | undefined
-  /** With `filter`, also takes messages that have no filter value. */
+  /** With `filter`, also takes messages that have no filter value. If unset, they are left out with one warning. */
   readonly matchUnfiltered?: boolean | undefined
+  /**
+   * With `filter`, finds the filter value in a message from a stream-protocol client, as the broker does not deliver
+   * that value. Where it returns `undefined`, the `x-stream-filter-value` header counts.
+   */
+  readonly filterValue?: ((delivery: StreamDelivery) => string | undefined) | undefined
 }
 
 export const FILTER_VALUE = "x-stream-filter-value"
 
 export const offsetArgument = (offset: number): FieldValue => new Typed("int64", offset)
 
-export interface Start {
-  readonly first: FieldValue
-  /** For a place that moves with time: where to start again if the consumer ends before anything has come. */
-  readonly since?: Date
-}
+/** An offset, or an `x-stream-offset` that only the broker can turn into one. */
+export type Start = number | { readonly argument: FieldValue }
 
 /** Throws `InvalidInput`. */
-export const startOf = (offset: Offset, now: number): Start => {
-  const fixed = (first: FieldValue) => ({ first })
-  if (typeof offset === "number")
-    return fixed(offsetArgument(checkInteger("offset", offset, 0, Number.MAX_SAFE_INTEGER)))
-  if (offset instanceof Date)
-    return offset.getTime() >= 0 ? fixed(offset) : refuse("offset", "must be a date from 1970 on")
-  if (typeof offset === "object" && offset !== null) {
-    const since = new Date(Math.max(0, now - checkMillis("offset.age", offset.age)))
-    return { first: ageArgument("offset.age", offset.age), since }
+export const startOf = (offset: Offset): Start => {
+  if (typeof offset === "number") return checkInteger("offset", offset, 0, Number.MAX_SAFE_INTEGER)
+  if (offset instanceof Date) {
+    return offset.getTime() >= 0 ? { argument: offset } : refuse("offset", "must be a date from 1970 on")
   }
-  // "next" would then skip what was published during the outage, and the broker tells no offset until it delivers.
-  return checkChoice("offset", offset, ["first", "last", "next"]) === "first"
-    ? fixed(offset)
-    : { first: offset, since: new Date(now) }
+  if (typeof offset === "object" && offset !== null) {
+    checkMillis("offset.age", offset.age)
+    return { argument: ageArgument("offset.age", offset.age) }
+  }
+  return { argument: checkChoice("offset", offset, ["first", "last", "next"]) }
 }

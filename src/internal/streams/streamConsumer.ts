@@ -17,6 +17,9 @@ export interface StreamConsumer<E> extends Startable<
   readonly offsets: Effect.Effect<Readonly<Record<string, number>>>
 }
 
+/** An empty partition takes a moment to probe, and each probe takes a channel. */
+const STARTING_AT_ONCE = 16
+
 export const makeStreamConsumer = <E, R>(
   stream: Named | SuperStream,
   handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
@@ -32,7 +35,7 @@ export const makeStreamConsumer = <E, R>(
       streams.map((each) => new StreamReader(session, runtime, queueRef(session, each), handle, options))
     )
     return {
-      start: Effect.forEach(readers, (reader) => reader.start, { discard: true }),
+      start: Effect.forEach(readers, (reader) => reader.start, { concurrency: STARTING_AT_ONCE, discard: true }),
       keep: Effect.forEach(readers, (reader) => reader.keep, { concurrency: "unbounded", discard: true }),
       stop: (exit) => StreamReader.stop(readers, exit),
       offsets: Effect.sync(() =>

@@ -44,6 +44,13 @@ describe("OffsetTracker", () => {
     expect(tracker.abandonBelow(5)).toBe(0)
   })
 
+  it("needs from the broker what was dropped or has not come, but not what a handler holds", () => {
+    const tracker = received(1, 2, 3)
+    expect([received().neededFrom, tracker.neededFrom]).toEqual([undefined, 4])
+    tracker.drop(2)
+    expect(tracker.neededFrom).toBe(2)
+  })
+
   it("hands out each offset until it is handled once, across lost subscriptions", () => {
     const step = fc.tuple(fc.constantFrom("receive", "receive", "receive", "finish", "drop", "resubscribe"), fc.nat())
     forAll(fc.array(step, { maxLength: 150, size: "max" }), (steps) => {
