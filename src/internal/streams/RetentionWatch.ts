@@ -46,12 +46,12 @@ export class RetentionWatch {
   }
 
   /** `isSaved` tells that a later run will want to know how far the filter has come. */
-  stop(isSaved: boolean): Effect.Effect<void> {
+  stop(isSaved: boolean, timeoutMillis: number): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       yield* Fiber.interruptAll(this.fibers)
       const catchesUp = isSaved && this.isFiltered && this.fibers.length > 0
-      if (this.gaps.length > 0) yield* waitAtMost(this.checkGaps, PATIENT_MILLIS)
-      if (catchesUp) yield* waitAtMost(this.noteCaughtUp, PATIENT_MILLIS)
+      if (this.gaps.length > 0) yield* waitAtMost(this.checkGaps, timeoutMillis)
+      if (catchesUp) yield* waitAtMost(this.noteCaughtUp, timeoutMillis)
     })
   }
 

@@ -138,7 +138,7 @@ export class StreamReader {
     return Effect.gen(this, function* () {
       const { saver } = this
       this.isFinished = true
-      yield* this.retention.stop(saver !== undefined)
+      yield* this.retention.stop(saver !== undefined, this.session.settings.closeTimeoutMillis / 2)
       // A reader that never started has nothing to add, and leaves the store as it is.
       if (saver !== undefined && this.hasBegun) yield* saver.stop(this.session.settings.closeTimeoutMillis)
     })
