@@ -59,7 +59,7 @@ const flaws: Record<string, Partial<Findings>> = {
   "Offsets handled twice": { tally: tallyOf({ offsets: [0, 1, 1] }) },
   "Entities not recovered": { failedEntities: ["queue"] },
   "Protocol errors in the brokers' logs": { protocolErrors: protocolErrorsIn(`started\n${doubleAck}\n`) },
-  "Heap growth, MiB": { heap: [30, 32, 34, 36].map((size) => size * MIB) }
+  "Heap growth, MiB": { heap: [30, 34, 38, 42].map((size) => size * MIB) }
 }
 
 describe("the soak", () => {

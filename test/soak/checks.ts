@@ -27,7 +27,8 @@ export interface Check {
   readonly limit: number
 }
 
-const HEAP_GROWTH_LIMIT_MIB = 3
+/** The first retries add about 3 MiB once, compiled code included, and the plan may put them late in the run. */
+const HEAP_GROWTH_LIMIT_MIB = 6
 
 export const median = (values: ReadonlyArray<number>): number =>
   values.toSorted((a, b) => a - b)[values.length >> 1] ?? NaN
