@@ -9,8 +9,8 @@ const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 /** From the top. Imports, of types too, go sideways or down. */
 const layers = [
   ["*"],
-  ["internal/testBroker", "internal/streams", "internal/rpc"],
-  ["internal/topology", "internal/channel"],
+  ["internal/testBroker", "internal/streams", "internal/rpc", "internal/channel"],
+  ["internal/topology"],
   ["internal/consuming"],
   ["internal/publishing"],
   ["internal/recovery"],

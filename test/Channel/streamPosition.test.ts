@@ -35,3 +35,21 @@ for (const isTransactional of [false, true]) {
       )
   )
 }
+
+it.scopedLive("a consumer of a stream that has read nothing yet misses nothing of an outage", () =>
+  withProxy((proxy) =>
+    Effect.gen(function* () {
+      const other = yield* witness()
+      const stream = yield* scratchQueue({ type: "stream" })
+      yield* fill(stream, "before")
+      const { deliveries } = yield* Effect.flatMap(Channel.make(), (channel) => channel.consume(stream))
+      yield* Effect.promise(async () => {
+        await proxy.close()
+        other.sendToQueue(stream.name, Buffer.from("during"))
+        await other.waitForConfirms()
+        await proxy.accept()
+      })
+      expect(texts(yield* Effect.timeout(take(deliveries, 1), "15 seconds"))).toEqual(["during"])
+    })
+  )
+)

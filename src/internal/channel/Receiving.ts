@@ -135,7 +135,11 @@ export class Receiving {
       sharesChannel: true,
       // What a reader that stops early has not seen can then go back.
       chunkSize: 1,
-      withPrefetch: (life, consume) => this.qosLock.around(Effect.zipRight(this.setQos(life, perConsumer), consume)),
+      withPrefetch: (life, consume) =>
+        Effect.zipRight(
+          position?.prepare(life, ref.name, terms.arguments) ?? Effect.void,
+          this.qosLock.around(Effect.zipRight(this.setQos(life, perConsumer), consume))
+        ),
       originOf: this.originOf
     })
     return { consumerTag: terms.consumerTag, feed, position, type }

@@ -2,8 +2,12 @@
  * Where a channel's consumer of a stream comes back. A start such as "next" or "last" means a later place each time,
  * so asking for it again would skip what was published during an outage.
  */
+import * as Effect from "effect/Effect"
 import type { Delivery } from "../consuming/delivery.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
+import type { CallError } from "../link/Requests.js"
+import { locateStart } from "../streams/locate.js"
+import { Probe } from "../streams/Probe.js"
 import { type Table, Typed } from "../wire/fieldValue.js"
 
 const OFFSET = "x-stream-offset"
@@ -24,10 +28,19 @@ export class StreamPosition {
   /** In the stream's order. Those that are settled for good are swept out now and then. */
   private read: Array<Read> = []
   private next: number | undefined = undefined
+  /** Where the first subscription began. */
+  private anchor: number | undefined = undefined
   private sweepAt = FIRST_SWEEP
 
   /** On a transactional channel a settlement counts only once it is committed. */
   constructor(private readonly isTransactional: () => boolean) {}
+
+  /** Runs before each subscription. Before the first it asks the broker where that will start. */
+  prepare(life: ChannelLife, stream: string, { [OFFSET]: start = "next" }: Table): Effect.Effect<void, CallError> {
+    if (this.anchor !== undefined) return Effect.sync(() => void (this.next ??= this.anchor))
+    const located = Probe.use(life.link, stream, (probe) => locateStart(probe, start))
+    return Effect.map(located, ({ offset }) => void (this.anchor = offset + 1))
+  }
 
   add(delivery: Delivery, life: ChannelLife | undefined): void {
     const offset = delivery.headers[OFFSET]

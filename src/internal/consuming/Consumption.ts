@@ -24,6 +24,7 @@ import type { Lineup } from "./Lineup.js"
 import type { Dispatch, Terms } from "./options.js"
 import { PrefetchGuard } from "./PrefetchGuard.js"
 import { PrefetchWindow } from "./prefetchWindow.js"
+import type { EarlyStop } from "./scopeGroup.js"
 import { Subscription } from "./Subscription.js"
 import { traceHandler } from "./traceHandler.js"
 import { Workers } from "./Workers.js"
@@ -123,6 +124,16 @@ export class Consumption<D extends QueueDelivery, Job> {
     Deferred.unsafeDone(this.fatal, Exit.failCause(cause))
   }
 
+  static earlyStop<D extends QueueDelivery, Job>(group: ReadonlyArray<Consumption<D, Job>>): EarlyStop {
+    return {
+      stop: () => group.forEach((each) => each.beginShutdown()),
+      pause: () => {
+        const resumes = group.map((each) => each.pause())
+        return () => resumes.forEach((resume) => resume())
+      }
+    }
+  }
+
   /** Each shutdown runs in a fiber of its own. A handler that asks for it does not wait, as it is being waited for. */
   static stop<D extends QueueDelivery, Job>(
     group: ReadonlyArray<Consumption<D, Job>>,
@@ -141,7 +152,7 @@ export class Consumption<D extends QueueDelivery, Job> {
   private readonly stopForSession = Effect.suspend(() => Effect.asVoid(Fiber.await(this.beginShutdown())))
 
   /** No handler starts until the result is called. If it stops before that, the pause counts as time to drain. */
-  pause(): () => void {
+  private pause(): () => void {
     const resume = this.workers.pause()
     this.pausedAt ??= this.session.background.now()
     return () => {
@@ -162,7 +173,7 @@ export class Consumption<D extends QueueDelivery, Job> {
     this.workers.wake()
   }
 
-  beginShutdown(): Fiber.Fiber<void> {
+  private beginShutdown(): Fiber.Fiber<void> {
     if (this.shutdown !== undefined) return this.shutdown
     const { session, treatment, workers } = this
     workers.stop()

@@ -16,8 +16,8 @@ import {
   deliveryCount,
   hasOwnFailureHandling,
   isNearLimit,
-  LimitGuard,
   KEPT_NEAR_LIMIT,
+  LimitGuard,
   requeueConsequence
 } from "./deliveryLimit.js"
 import { MessageCounts } from "./messageCounts.js"
@@ -25,7 +25,7 @@ import { MessageMover } from "./messageMover.js"
 import type { ConsumerOptions, FailurePolicy, RetryPolicy } from "./options.js"
 import type { PrefetchWindow } from "./prefetchWindow.js"
 import { readUnsettledCount } from "./retryFormat.js"
-import { defaultPlan, type Plan, planOf } from "./retryPlan.js"
+import { type Plan, planOf } from "./retryPlan.js"
 
 /** By default, how often a delivery is requeued before it goes to a waiting queue. */
 const DEFAULT_REQUEUES = 3

@@ -10,7 +10,7 @@ export interface Startable<StartError, E> {
   readonly start: Effect.Effect<void, StartError>
   readonly keep: Effect.Effect<void, E>
   stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
-  readonly early?: EarlyStop
+  readonly early: EarlyStop
 }
 
 /** A consumer that runs in the background, until its scope closes. */

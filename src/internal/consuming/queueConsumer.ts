@@ -100,7 +100,7 @@ const consumerOf = <Job>(
     ),
     keep: consumption.keep,
     stop: (exit) => Consumption.stop([consumption], exit),
-    early: { stop: () => void consumption.beginShutdown(), pause: () => consumption.pause() },
+    early: Consumption.earlyStop([consumption]),
     wake: () => consumption.workers.wake()
   }
 }

@@ -17,7 +17,7 @@ export interface EarlyStop {
 }
 
 interface Member {
-  readonly early?: EarlyStop
+  readonly early: EarlyStop
   stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
 }
 
@@ -51,9 +51,9 @@ export class ScopeGroup {
       if (this.started.size + this.running.size === 0) return member.stop(exit)
       return Effect.flatMap(this.isClosing, (isClosing) => {
         if (!isClosing) return member.stop(exit)
-        for (const other of this.started) other.early?.stop()
-        const resumes = [...this.running].map((other) => other.early?.pause())
-        const resumeAll = () => resumes.forEach((resume) => resume?.())
+        for (const other of this.started) other.early.stop()
+        const resumes = [...this.running].map((other) => other.early.pause())
+        const resumeAll = () => resumes.forEach((resume) => resume())
         return Effect.map(member.stop(exit), () => void setTimeout(resumeAll, RESUME_MILLIS).unref())
       })
     })

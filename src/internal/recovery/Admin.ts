@@ -11,9 +11,9 @@ import {
   type QueueRef,
   queueType
 } from "../state/TopologyRecord.js"
+import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
 import { checkDeleteConditions } from "./deleteConditions.js"
 import { refusalOf, warningsOf } from "./ignoredArguments.js"
-import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
 import { ManagedChannel } from "./ManagedChannel.js"
 import { perSession } from "./service.js"
 import type { Session } from "./Session.js"

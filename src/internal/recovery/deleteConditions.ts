@@ -4,12 +4,12 @@
  */
 import * as Effect from "effect/Effect"
 import { InvalidInput, type RequestError } from "../../AmqpError.js"
+import { channelClosedHere } from "../shared/errors.js"
+import { type QueueRef, queueType } from "../state/TopologyRecord.js"
 import type { DeleteQueueOptions } from "./Admin.js"
 import { ManagedChannel } from "./ManagedChannel.js"
 import { perSession } from "./service.js"
 import type { Session } from "./Session.js"
-import { channelClosedHere } from "../shared/errors.js"
-import { type QueueRef, queueType } from "../state/TopologyRecord.js"
 
 /** Each question costs the channel, so it serves nothing else. */
 const questions = perSession((session) => new ManagedChannel(session))

@@ -12,6 +12,7 @@ import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/Failures.js"
 import { ByKey, InOrder } from "../consuming/Lineup.js"
 import { dispatchOf, termsOf } from "../consuming/options.js"
+import type { EarlyStop } from "../consuming/scopeGroup.js"
 import type { ChannelLife } from "../link/ChannelLife.js"
 import type { Session } from "../recovery/Session.js"
 import { checkGivenName, checkMillis, refuse } from "../shared/validate.js"
@@ -125,6 +126,10 @@ export class StreamReader {
 
   get keep(): Effect.Effect<void, ConsumeError> {
     return this.consumption.keep
+  }
+
+  static earlyStop(readers: ReadonlyArray<StreamReader>): EarlyStop {
+    return Consumption.earlyStop(readers.map((reader) => reader.consumption))
   }
 
   static stop(readers: ReadonlyArray<StreamReader>, exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {

@@ -38,6 +38,7 @@ export const makeStreamConsumer = <E, R>(
       start: Effect.forEach(readers, (reader) => reader.start, { concurrency: STARTING_AT_ONCE, discard: true }),
       keep: Effect.forEach(readers, (reader) => reader.keep, { concurrency: "unbounded", discard: true }),
       stop: (exit) => StreamReader.stop(readers, exit),
+      early: StreamReader.earlyStop(readers),
       offsets: Effect.sync(() =>
         Object.fromEntries(
           readers.flatMap(({ handledUpTo, queue }) => (handledUpTo === undefined ? [] : [[queue.name, handledUpTo]]))
