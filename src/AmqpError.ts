@@ -144,7 +144,7 @@ export type ChannelCloseReason =
   | "Unresponsive"
   | "ChannelLimit"
 
-const channelCures: Partial<Record<ChannelCloseReason, string>> = {
+const channelAdvice: Partial<Record<ChannelCloseReason, string>> = {
   NotFound: "Declare it first, or check its name and the virtual host",
   AccessRefused: "Check the user's permissions, and that the name is neither reserved nor in exclusive use",
   ResourceLocked: "Another connection holds this exclusive queue",
@@ -167,7 +167,7 @@ export class ChannelClosed extends Data.TaggedError("ChannelClosed")<{
       this.replyCode === 0
         ? this.replyText
         : `The broker closed the channel${this.method ? ` on ${this.method}` : ""}: ${this.replyCode} ${this.replyText}`
-    return sentences(what, channelCures[this.reason], this.outcome && outcomeText[this.outcome])
+    return sentences(what, channelAdvice[this.reason], this.outcome && outcomeText[this.outcome])
   }
 }
 

@@ -8,18 +8,18 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { RequestError } from "./AmqpError.js"
-import type * as api from "./internal/channel/api.js"
-import { openChannel } from "./internal/channel/openChannel.js"
-import { type Connection, currentSession } from "./internal/recovery/service.js"
+import type * as api from "./internal/amqp091/channel/api.js"
+import { openChannel } from "./internal/amqp091/channel/openChannel.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 
 export type {
   ChannelOptions as Options,
   ConsumeOptions,
   MultipleOptions,
   Subscription
-} from "./internal/channel/api.js"
-export type { Returned } from "./internal/channel/Returned.js"
-export type { DeclaredQueue } from "./internal/topology/Operations.js"
+} from "./internal/amqp091/channel/api.js"
+export type { Returned } from "./internal/amqp091/channel/returnedMessages.js"
+export type { DeclaredQueue } from "./internal/amqp091/topology/operations.js"
 
 /** Every AMQP method on one channel, which is replaced when the broker closes it. */
 export interface Channel extends api.Channel {}
@@ -31,7 +31,7 @@ export const Channel: Context.Tag<Channel, Channel> = Context.GenericTag("effect
 export const make = (
   options: api.ChannelOptions = {}
 ): Effect.Effect<Channel, RequestError, Connection | Scope.Scope> =>
-  Effect.flatMap(currentSession, (session) => openChannel(session, options))
+  Effect.flatMap(currentConnection, (connection) => openChannel(connection, options))
 
 /** A channel for the lifetime of the layer. */
 export const layer = (options?: api.ChannelOptions): Layer.Layer<Channel, RequestError, Connection> =>

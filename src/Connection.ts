@@ -9,17 +9,17 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConnectError } from "./AmqpError.js"
-import type { ConnectionOptions } from "./internal/recovery/options.js"
-import { Connection, connectionOf } from "./internal/recovery/service.js"
-import { openSession } from "./internal/recovery/supervisor.js"
+import type { ConnectionOptions } from "./internal/amqp091/managed/options.js"
+import { Connection, connectionOf } from "./internal/amqp091/managed/service.js"
+import { openManagedConnection } from "./internal/reconnect/supervisor.js"
 
-export type { Event, State } from "./internal/recovery/events.js"
-export type { ConnectionOptions as Options } from "./internal/recovery/options.js"
-export { Connection, type Info } from "./internal/recovery/service.js"
+export type { Event, State } from "./internal/reconnect/events.js"
+export type { ConnectionOptions as Options } from "./internal/amqp091/managed/options.js"
+export { Connection, type Info } from "./internal/amqp091/managed/service.js"
 
 /** Connects, and closes in good order with the scope. It tries each host once, unless `connectSchedule` is given. */
 export const make = (options: ConnectionOptions = {}): Effect.Effect<Connection, ConnectError, Scope.Scope> =>
-  Effect.map(openSession(options), connectionOf)
+  Effect.map(openManagedConnection(options), connectionOf)
 
 /** A connection for the lifetime of the layer. */
 export const layer = (options?: ConnectionOptions): Layer.Layer<Connection, ConnectError> =>

@@ -8,29 +8,29 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { ConsumeError, DecodeFailed, RequestError } from "./AmqpError.js"
-import type { Delivery } from "./internal/consuming/delivery.js"
-import { deliveryStream } from "./internal/consuming/deliveryStream.js"
-import { type Running, runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
-import type { ConsumerOptions, StreamOptions } from "./internal/consuming/options.js"
+import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
+import { deliveryStream } from "./internal/amqp091/consuming/deliveryStream.js"
+import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import type { ConsumerOptions, StreamOptions } from "./internal/amqp091/consuming/options.js"
 import {
   type BatchHandler,
   BatchKey,
   type BatchOptions,
   type Handler,
   makeQueueConsumer
-} from "./internal/consuming/queueConsumer.js"
-import { decodeMessage, type Encoded, type Format } from "./internal/publishing/codec.js"
-import type { Named } from "./internal/recovery/queueRef.js"
-import type { Connection } from "./internal/recovery/service.js"
+} from "./internal/amqp091/consuming/queueConsumer.js"
+import { decodeMessage, type Encoded, type Format } from "./internal/message/codec.js"
+import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import type { Connection } from "./internal/amqp091/managed/service.js"
 
-export type { Running } from "./internal/consuming/lifecycle.js"
+export type { Running } from "./internal/handlers/lifecycle.js"
 export type {
   ConsumerOptions as Options,
   FailurePolicy,
   RetryPolicy,
   StreamOptions
-} from "./internal/consuming/options.js"
-export type { BatchHandler, BatchOptions, Handler } from "./internal/consuming/queueConsumer.js"
+} from "./internal/amqp091/consuming/options.js"
+export type { BatchHandler, BatchOptions, Handler } from "./internal/amqp091/consuming/queueConsumer.js"
 
 /**
  * Runs a handler for each delivery of a queue, until it is interrupted or the connection is closed. Then it lets running

@@ -12,11 +12,11 @@ import type * as Scope from "effect/Scope"
 import { CredentialsFailed, type InvalidInput } from "./AmqpError.js"
 import { fixedSource } from "./internal/credentials/fixed.js"
 import { type Fetched, renewingSource } from "./internal/credentials/renewing.js"
-import { type Provider, SourceKey } from "./internal/shared/provider.js"
-import { conceal, reveal } from "./internal/shared/secrets.js"
-import { checkMillis, refuse, validate } from "./internal/shared/validate.js"
+import { type Provider, SourceKey } from "./internal/credentials/provider.js"
+import { conceal, reveal } from "./internal/errors/secrets.js"
+import { checkMillis, refuse, validate } from "./internal/errors/validate.js"
 
-export type { Provider } from "./internal/shared/provider.js"
+export type { Provider } from "./internal/credentials/provider.js"
 
 /** What to log in with. */
 export interface Credentials {

@@ -3,5 +3,5 @@
  *
  * @module
  */
-export type { Delivery, Received, RequeueOptions } from "./internal/consuming/delivery.js"
-export type { Status } from "./internal/state/AckLedger.js"
+export type { Delivery, Received, RequeueOptions } from "./internal/amqp091/consuming/delivery.js"
+export type { Status } from "./internal/amqp091/state/ackLedger.js"

@@ -5,18 +5,12 @@
  */
 import type * as Effect from "effect/Effect"
 import type { DecodeFailed, InvalidInput } from "./AmqpError.js"
-import {
-  decodeMessage,
-  type Encoded,
-  encodeMessage,
-  type Format,
-  type TypedMessage
-} from "./internal/publishing/codec.js"
-import type { Message } from "./internal/publishing/message.js"
+import { decodeMessage, type Encoded, encodeMessage, type Format, type TypedMessage } from "./internal/message/codec.js"
+import type { Message } from "./internal/message/message.js"
 
-export type { Codec, Encoded, Format, TypedMessage } from "./internal/publishing/codec.js"
-export type { Body, Envelope, Message } from "./internal/publishing/message.js"
-export type { Properties } from "./internal/wire/properties.js"
+export type { Codec, Encoded, Format, TypedMessage } from "./internal/message/codec.js"
+export type { Body, Envelope, Message } from "./internal/message/message.js"
+export type { Properties } from "./internal/amqp091/wire/properties.js"
 
 /** Encodes the body and sets the content type, which gives a message for `send`, a batch or a sink. */
 export const encode: <A, I, R>(

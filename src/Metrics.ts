@@ -5,9 +5,9 @@
  * @module
  */
 import type * as Metric from "effect/Metric"
-import * as metrics from "./internal/shared/metrics.js"
+import * as metrics from "./internal/telemetry/metrics.js"
 
-export type { PublishOutcome, Settlement } from "./internal/shared/metrics.js"
+export type { PublishOutcome, Settlement } from "./internal/telemetry/metrics.js"
 
 /** `rabbitmq_publishes_total`, by its label `outcome`. `unconfirmed` counts what was written with `confirm: false`. */
 export const publishes: Readonly<Record<metrics.PublishOutcome, Metric.Metric.Counter<number>>> = metrics.publishes

@@ -12,9 +12,9 @@ import type { InvalidInput } from "./AmqpError.js"
 import { type Grant, tokenFetcher } from "./internal/credentials/clientCredentials.js"
 import { parseHttpUrl, warnIfExposed } from "./internal/credentials/oauthHttp.js"
 import { renewingSource } from "./internal/credentials/renewing.js"
-import { type Provider, SourceKey } from "./internal/shared/provider.js"
-import { reveal } from "./internal/shared/secrets.js"
-import { checkChoice, refuse, validate } from "./internal/shared/validate.js"
+import { type Provider, SourceKey } from "./internal/credentials/provider.js"
+import { reveal } from "./internal/errors/secrets.js"
+import { checkChoice, refuse, validate } from "./internal/errors/validate.js"
 
 /** Settings of `clientCredentials`. Give either `tokenUrl` or `issuer`. */
 export type Options = {

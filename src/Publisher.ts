@@ -8,13 +8,13 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { RequestError } from "./AmqpError.js"
-import { type PublisherOptions, publisherSettings } from "./internal/publishing/options.js"
-import * as internal from "./internal/publishing/publisher.js"
-import { type Connection, currentSession } from "./internal/recovery/service.js"
-import { validate } from "./internal/shared/validate.js"
+import { type PublisherOptions, publisherSettings } from "./internal/amqp091/publishing/options.js"
+import * as internal from "./internal/amqp091/publishing/publisher.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
+import { validate } from "./internal/errors/validate.js"
 
-export type { CallOptions, PublisherOptions as Options } from "./internal/publishing/options.js"
-export type { Receipt } from "./internal/publishing/publisher.js"
+export type { CallOptions, PublisherOptions as Options } from "./internal/amqp091/publishing/options.js"
+export type { Receipt } from "./internal/amqp091/publishing/publisher.js"
 
 /** Publishes on a channel of its own. Its messages reach the wire in the order of the calls. */
 export interface Publisher extends internal.Publisher {}
@@ -27,10 +27,10 @@ export const make = (
   options: PublisherOptions = {}
 ): Effect.Effect<Publisher, RequestError, Connection | Scope.Scope> =>
   Effect.gen(function* () {
-    const session = yield* currentSession
-    const settings = yield* validate(() => publisherSettings(session, options))
-    const { outbox } = yield* internal.openPublishing(session, settings)
-    return internal.publisherOf(outbox, settings)
+    const connection = yield* currentConnection
+    const settings = yield* validate(() => publisherSettings(connection, options))
+    const { window } = yield* internal.openPublishing(connection, settings)
+    return internal.publisherOf(window, settings)
   })
 
 /** A publisher for the lifetime of the layer. */

@@ -4,10 +4,10 @@
  * @module
  */
 import type * as Schedule from "effect/Schedule"
-import * as internal from "./internal/recovery/backoff.js"
+import * as internal from "./internal/reconnect/backoff.js"
 
-export type { BackoffOptions } from "./internal/recovery/backoff.js"
-export type { Filters, RecoveryOptions as Options } from "./internal/recovery/options.js"
+export type { BackoffOptions } from "./internal/reconnect/backoff.js"
+export type { Filters, RecoveryOptions as Options } from "./internal/amqp091/managed/options.js"
 
 /**
  * Exponential backoff. Each delay is shortened at random by up to a quarter, so that clients do not come back in step.

@@ -8,26 +8,26 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "./AmqpError.js"
-import type { Delivery } from "./internal/consuming/delivery.js"
-import { type Running, runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
-import type { DispatchOptions, SubscriptionOptions } from "./internal/consuming/options.js"
-import { makeQueueConsumer } from "./internal/consuming/queueConsumer.js"
-import { decodeMessage, encodeMessage } from "./internal/publishing/codec.js"
-import type { Named } from "./internal/recovery/queueRef.js"
-import { type Connection, currentSession } from "./internal/recovery/service.js"
-import { type Client, type ClientOptions, openClient } from "./internal/rpc/client.js"
-import { type Contract, replying, type RpcHandler } from "./internal/rpc/server.js"
+import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
+import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import type { HandlerOptions, SubscriptionOptions } from "./internal/amqp091/consuming/options.js"
+import { makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
+import { decodeMessage, encodeMessage } from "./internal/message/codec.js"
+import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
+import { type Client, type ClientOptions, openClient } from "./internal/amqp091/rpc/client.js"
+import { type Contract, replying, type RpcHandler } from "./internal/amqp091/rpc/server.js"
 
 export type {
   Client,
   ClientOptions,
   RpcCallOptions as CallOptions,
   RpcError as CallError
-} from "./internal/rpc/client.js"
-export type { Contract, RpcHandler as Handler, RpcMessage as Message } from "./internal/rpc/server.js"
+} from "./internal/amqp091/rpc/client.js"
+export type { Contract, RpcHandler as Handler, RpcMessage as Message } from "./internal/amqp091/rpc/server.js"
 
 /** The options of a server, which are those of a consumer. */
-export interface ServerOptions extends SubscriptionOptions, DispatchOptions<Delivery> {}
+export interface ServerOptions extends SubscriptionOptions, HandlerOptions<Delivery> {}
 
 /** A request whose reply cannot be sent is requeued. In a waiting queue it would outlive its caller. */
 const makeServer = <E, R>(queue: Named, handler: RpcHandler<E, R>, options: ServerOptions) =>
@@ -35,7 +35,7 @@ const makeServer = <E, R>(queue: Named, handler: RpcHandler<E, R>, options: Serv
 
 /** Opens a client, on a channel of its own. */
 export const client = (options: ClientOptions = {}): Effect.Effect<Client, RequestError, Connection | Scope.Scope> =>
-  Effect.flatMap(currentSession, (session) => openClient(session, options))
+  Effect.flatMap(currentConnection, (connection) => openClient(connection, options))
 
 /**
  * Answers the requests of a queue, until it is interrupted. A request is acked once its reply is confirmed.

@@ -8,30 +8,30 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "./AmqpError.js"
-import { type Running as RunningConsumer, runUntilInterrupted, startInScope } from "./internal/consuming/lifecycle.js"
-import type { Envelope } from "./internal/publishing/message.js"
-import type { Named } from "./internal/recovery/queueRef.js"
-import { type Connection, currentSession } from "./internal/recovery/service.js"
-import { validate } from "./internal/shared/validate.js"
-import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/streams/options.js"
-import { makeStreamConsumer } from "./internal/streams/streamConsumer.js"
+import { type Running as RunningConsumer, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import type { Envelope } from "./internal/message/message.js"
+import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
+import { validate } from "./internal/errors/validate.js"
+import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/amqp091/streams/options.js"
+import { makeStreamConsumer } from "./internal/amqp091/streams/streamConsumer.js"
 import {
   declareSuperStream as declare,
   type Partitioning,
   type SuperStream,
   superStreamOf
-} from "./internal/streams/superStream.js"
-import { sharedOperations } from "./internal/topology/handles.js"
-import type { StreamSettings } from "./internal/topology/queueOptions.js"
-import { mergeTables } from "./internal/wire/fieldValue.js"
+} from "./internal/amqp091/streams/superStream.js"
+import { sharedOperations } from "./internal/amqp091/handles.js"
+import type { StreamSettings } from "./internal/amqp091/topology/queueOptions.js"
+import { mergeTables } from "./internal/data/table.js"
 
 export type {
   Offset,
   OffsetStore,
   StreamConsumerOptions as Options,
   StreamDelivery
-} from "./internal/streams/options.js"
-export type { Partitioning, SuperStream } from "./internal/streams/superStream.js"
+} from "./internal/amqp091/streams/options.js"
+export type { Partitioning, SuperStream } from "./internal/amqp091/streams/superStream.js"
 
 /** A stream consumer that runs in the background, until its scope closes. */
 export interface Running<E> extends RunningConsumer<E> {
@@ -88,5 +88,5 @@ export const declareSuperStream = (
   options: Partitioning & StreamSettings
 ): Effect.Effect<SuperStream, RequestError, Connection> =>
   Effect.tap(superStream(name, options), (described) =>
-    Effect.flatMap(currentSession, (session) => declare(sharedOperations(session), described, options))
+    Effect.flatMap(currentConnection, (connection) => declare(sharedOperations(connection), described, options))
   )

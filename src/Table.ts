@@ -8,9 +8,9 @@
  *
  * @module
  */
-import * as fieldValue from "./internal/wire/fieldValue.js"
+import * as fieldValue from "./internal/data/table.js"
 
-export type { FieldValue, Table, Typed, WireType } from "./internal/wire/fieldValue.js"
+export type { FieldValue, Table, Typed, WireType } from "./internal/data/table.js"
 
 /** A signed 8-bit integer. */
 export const int8 = (value: number): fieldValue.Typed => new fieldValue.Typed("int8", value)

@@ -17,12 +17,12 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { type ConnectError, InvalidInput } from "./AmqpError.js"
 import * as Connection from "./Connection.js"
-import { type Named, nameOf } from "./internal/recovery/queueRef.js"
-import { checkInteger, validate } from "./internal/shared/validate.js"
-import type { Broker } from "./internal/testBroker/Broker.js"
-import type { QueuedMessage, QueueState } from "./internal/testBroker/snapshots.js"
+import { type Named, nameOf } from "./internal/amqp091/topology/queueRef.js"
+import { checkInteger, validate } from "./internal/errors/validate.js"
+import type { Broker } from "./internal/amqp091/testBroker/broker.js"
+import type { QueuedMessage, QueueState } from "./internal/amqp091/testBroker/snapshots.js"
 
-export type { QueuedMessage, QueueState } from "./internal/testBroker/snapshots.js"
+export type { QueuedMessage, QueueState } from "./internal/amqp091/testBroker/snapshots.js"
 
 /**
  * Looks at the in-memory broker and steers it. Each operation first lets what is under way between client and broker
@@ -98,7 +98,7 @@ export const layerWith = (
 ): Layer.Layer<Connection.Connection | TestBroker, ConnectError> =>
   Layer.scopedContext(
     Effect.gen(function* () {
-      const { makeBroker } = yield* Effect.promise(() => import("./internal/testBroker/Broker.js"))
+      const { makeBroker } = yield* Effect.promise(() => import("./internal/amqp091/testBroker/broker.js"))
       const broker = yield* makeBroker
       const closeTimeout = options.closeTimeout ?? CLOSE_TIMEOUT
       const connection = yield* Connection.make({ ...options, closeTimeout, transport: broker.transport, heartbeat: 0 })

@@ -3,9 +3,14 @@
  *
  * @module
  */
-import * as internal from "./internal/link/tls.js"
+import * as internal from "./internal/transport/tls/options.js"
 
-export type { TlsFile as File, Material, TlsOptions as Options, TlsVersion as Version } from "./internal/link/tls.js"
+export type {
+  TlsFile as File,
+  Material,
+  TlsOptions as Options,
+  TlsVersion as Version
+} from "./internal/transport/tls/options.js"
 
 /**
  * A certificate or a key in a file. The file is read again for each connection attempt, so a rotated certificate

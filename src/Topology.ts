@@ -7,35 +7,37 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RequestError } from "./AmqpError.js"
-import { type DeleteExchangeOptions, type DeleteQueueOptions, sharedAdmin } from "./internal/recovery/Admin.js"
-import { type Named, nameOf, queueRef } from "./internal/recovery/queueRef.js"
-import { type Connection, currentSession } from "./internal/recovery/service.js"
-import type { QueueRef } from "./internal/state/TopologyRecord.js"
-import type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"
 import {
-  type Exchange,
-  exchangeHandle,
-  type Queue,
-  queueHandle,
-  sharedOperations
-} from "./internal/topology/handles.js"
-import { declareQueueOn, type Operations } from "./internal/topology/Operations.js"
-import type { QueueOptions, TemporaryQueueOptions } from "./internal/topology/queueOptions.js"
+  type DeleteExchangeOptions,
+  type DeleteQueueOptions,
+  sharedTopologyChannel
+} from "./internal/amqp091/topology/topologyChannel.js"
+import { type Named, nameOf, queueRef } from "./internal/amqp091/topology/queueRef.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
+import type { QueueRef } from "./internal/amqp091/state/topologyRecord.js"
+import type { BindingOptions, ExchangeOptions } from "./internal/amqp091/topology/exchangeOptions.js"
+import { type Exchange, exchangeHandle, type Queue, queueHandle, sharedOperations } from "./internal/amqp091/handles.js"
+import { declareQueueOn, type Operations } from "./internal/amqp091/topology/operations.js"
+import type { QueueOptions, TemporaryQueueOptions } from "./internal/amqp091/topology/queueOptions.js"
 
-export type { GetOptions, GetResult } from "./internal/consuming/get.js"
-export type { DeleteExchangeOptions, DeleteQueueOptions, QueueStatus } from "./internal/recovery/Admin.js"
-export type { Named } from "./internal/recovery/queueRef.js"
-export type { BindingOptions, ExchangeOptions } from "./internal/topology/exchangeOptions.js"
-export type { Exchange, Queue } from "./internal/topology/handles.js"
-export type { QueueOptions, QueueType, TemporaryQueueOptions } from "./internal/topology/queueOptions.js"
+export type { GetOptions, GetResult } from "./internal/amqp091/consuming/get.js"
+export type {
+  DeleteExchangeOptions,
+  DeleteQueueOptions,
+  QueueStatus
+} from "./internal/amqp091/topology/topologyChannel.js"
+export type { Named } from "./internal/amqp091/topology/queueRef.js"
+export type { BindingOptions, ExchangeOptions } from "./internal/amqp091/topology/exchangeOptions.js"
+export type { Exchange, Queue } from "./internal/amqp091/handles.js"
+export type { QueueOptions, QueueType, TemporaryQueueOptions } from "./internal/amqp091/topology/queueOptions.js"
 
 type Request<A = void> = Effect.Effect<A, RequestError, Connection>
 
 const operate = <A>(request: (operations: Operations) => Effect.Effect<A, RequestError>): Request<A> =>
-  Effect.flatMap(currentSession, (session) => request(sharedOperations(session)))
+  Effect.flatMap(currentConnection, (connection) => request(sharedOperations(connection)))
 
 const thenExchange = (request: Request, name: string): Request<Exchange> =>
-  Effect.zipWith(request, currentSession, (_, session) => exchangeHandle(session, name))
+  Effect.zipWith(request, currentConnection, (_, connection) => exchangeHandle(connection, name))
 
 /** Makes an exchange, durable by default, or checks that the existing one is the same. */
 export const exchange = (name: string, options?: ExchangeOptions): Request<Exchange> =>
@@ -49,21 +51,24 @@ export const queue = <const Type extends string = "classic">(
   name: string,
   options?: QueueOptions<Type>
 ): Request<Queue> =>
-  Effect.flatMap(currentSession, (session) =>
-    Effect.map(declareQueueOn(sharedAdmin(session), name, options), (declared) => queueHandle(session, declared.queue))
+  Effect.flatMap(currentConnection, (connection) =>
+    Effect.map(declareQueueOn(sharedTopologyChannel(connection), name, options), (declared) =>
+      queueHandle(connection, declared.queue)
+    )
   )
 
 /** An exclusive, server-named queue, which the scope deletes. After an outage it is empty, and has a new name. */
 export const temporaryQueue = (
   options?: TemporaryQueueOptions
 ): Effect.Effect<Queue, RequestError, Connection | Scope.Scope> =>
-  Effect.flatMap(currentSession, (session) => {
-    const admin = sharedAdmin(session)
+  Effect.flatMap(currentConnection, (connection) => {
+    const topologyChannel = sharedTopologyChannel(connection)
     let made: QueueRef | undefined
-    const discard = () => (made && session.record.queues.has(made.name) ? admin.discardQueue(made) : Effect.void)
-    const declare = declareQueueOn(admin, "", { ...options, exclusive: true }, (queue) => (made = queue))
+    const discard = () =>
+      made && connection.record.queues.has(made.name) ? topologyChannel.discardQueue(made) : Effect.void
+    const declare = declareQueueOn(topologyChannel, "", { ...options, exclusive: true }, (queue) => (made = queue))
     // The finalizer comes first, so that no interruption can fall between the broker's answer and it.
-    return Effect.zipWith(Effect.addFinalizer(discard), declare, (_, { queue }) => queueHandle(session, queue))
+    return Effect.zipWith(Effect.addFinalizer(discard), declare, (_, { queue }) => queueHandle(connection, queue))
   })
 
 /** The handle of an exchange that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
@@ -75,8 +80,10 @@ export const checkExchange = (exchange: Named): Request<Exchange> =>
 
 /** The handle of a queue that exists. Otherwise it fails with `ChannelClosed`, for the reason `"NotFound"`. */
 export const checkQueue = (queue: Named): Request<Queue> =>
-  Effect.flatMap(currentSession, (session) =>
-    Effect.map(sharedOperations(session).checkQueue(queue), () => queueHandle(session, queueRef(session, queue)))
+  Effect.flatMap(currentConnection, (connection) =>
+    Effect.map(sharedOperations(connection).checkQueue(queue), () =>
+      queueHandle(connection, queueRef(connection, queue))
+    )
   )
 
 /** Routes what matches from the exchange to the queue. */

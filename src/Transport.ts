@@ -6,10 +6,10 @@
 import type * as Socket from "@effect/platform/Socket"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { DialKey, type Endpoint, type Transport } from "./internal/link/Pipe.js"
-import { dialSocket } from "./internal/link/socketPipe.js"
+import { DialKey, type Endpoint, type Transport } from "./internal/transport/pipe.js"
+import { dialSocket } from "./internal/transport/socketPipe.js"
 
-export type { Endpoint, Transport } from "./internal/link/Pipe.js"
+export type { Endpoint, Transport } from "./internal/transport/pipe.js"
 
 /**
  * Speaks AMQP over a `Socket` of `@effect/platform`. `open` runs for each connection attempt, with the endpoint from

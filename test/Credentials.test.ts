@@ -11,7 +11,7 @@ import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
 import * as Credentials from "../src/Credentials.js"
-import { type Login, SourceKey } from "../src/internal/shared/provider.js"
+import { type Login, SourceKey } from "../src/internal/credentials/provider.js"
 import { logged } from "./support/consuming.js"
 import { dump, eventually, recordLogs } from "./support/loopback.js"
 

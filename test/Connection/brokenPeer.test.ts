@@ -1,7 +1,16 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, Fiber, type Scope, Stream } from "effect"
 import { Channel, Connection, Consumer } from "effect-rabbitmq"
-import { deliverFrame, delivery, frame, headerFrame, hex, join, nestedTable, sized } from "../internal/wire/bytes.js"
+import {
+  deliverFrame,
+  delivery,
+  frame,
+  headerFrame,
+  hex,
+  join,
+  nestedTable,
+  sized
+} from "../internal/amqp091/wire/bytes.js"
 import { connectError, poll, take, withPeer } from "../support/requests.js"
 import { type PeerConnection, ScriptedPeer } from "../support/ScriptedPeer.js"
 

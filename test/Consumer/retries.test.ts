@@ -1,8 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Data, Effect, Option, Schedule, Schema } from "effect"
 import { Consumer, type Delivery, Message, Topology } from "effect-rabbitmq"
-import { ByteReader } from "../../src/internal/wire/ByteReader.js"
-import { readTable } from "../../src/internal/wire/decodeTable.js"
+import { ByteReader } from "../../src/internal/bytes/byteReader.js"
+import { readTable } from "../../src/internal/amqp091/wire/decodeTable.js"
 import {
   fill,
   isBasic,

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Stream } from "effect"
 import { Channel, Consumer, Topology } from "effect-rabbitmq"
-import { methods } from "../../src/internal/wire/methods.js"
+import { methods } from "../../src/internal/amqp091/wire/methods.js"
 import { connected, uniqueName, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { type Received, ScriptedPeer } from "../support/ScriptedPeer.js"

@@ -1,6 +1,6 @@
 import { Effect, Schedule, type Scope } from "effect"
 import { Connection, Consumer, Topology } from "effect-rabbitmq"
-import { methodName } from "../../src/internal/wire/methods.js"
+import { methodName } from "../../src/internal/amqp091/wire/methods.js"
 import type { FaultProxy, TappedFrame } from "../support/FaultProxy.js"
 import { connected, faultProxy, recordEvents, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"

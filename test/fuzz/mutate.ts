@@ -1,4 +1,4 @@
-import { hex } from "../internal/wire/bytes.js"
+import { hex } from "../internal/amqp091/wire/bytes.js"
 import type { Random } from "./Random.js"
 
 /** Lengths at the edges, type tags, frame types, and bytes that are not UTF-8. */

@@ -1,9 +1,9 @@
 import * as fc from "effect/FastCheck"
 import assert from "node:assert/strict"
-import type { Table } from "../../src/internal/wire/fieldValue.js"
-import { EncodeError, ProtocolError } from "../../src/internal/wire/protocol.js"
-import { foreignTable, table } from "../internal/wire/arbitraries.js"
-import { decodeTable, encodeTable, nestedTable, sized } from "../internal/wire/bytes.js"
+import type { Table } from "../../src/internal/data/table.js"
+import { EncodeError, ProtocolError } from "../../src/internal/amqp091/wire/protocol.js"
+import { foreignTable, table } from "../internal/amqp091/wire/arbitraries.js"
+import { decodeTable, encodeTable, nestedTable, sized } from "../internal/amqp091/wire/bytes.js"
 import { mutate, WIRE_TOKENS } from "./mutate.js"
 import type { Target } from "./Target.js"
 

@@ -1,10 +1,10 @@
 import type { Socket } from "node:net"
-import { ByteWriter } from "../../src/internal/wire/ByteWriter.js"
-import type { Table } from "../../src/internal/wire/fieldValue.js"
-import { encodeMethod, type Frame } from "../../src/internal/wire/methodCodec.js"
-import { type MethodName, methods, type PartialArguments } from "../../src/internal/wire/methods.js"
-import { Parser } from "../../src/internal/wire/Parser.js"
-import { type Properties, writeHeader } from "../../src/internal/wire/properties.js"
+import { ByteWriter } from "../../src/internal/bytes/byteWriter.js"
+import type { Table } from "../../src/internal/data/table.js"
+import { encodeMethod, type Frame } from "../../src/internal/amqp091/wire/methodCodec.js"
+import { type MethodName, methods, type PartialArguments } from "../../src/internal/amqp091/wire/methods.js"
+import { Parser } from "../../src/internal/amqp091/wire/parser.js"
+import { type Properties, writeHeader } from "../../src/internal/amqp091/wire/properties.js"
 import {
   FRAME_BODY,
   FRAME_END,
@@ -13,7 +13,7 @@ import {
   MAX_FRAME_SIZE,
   MIN_FRAME_SIZE,
   PROTOCOL_HEADER
-} from "../../src/internal/wire/protocol.js"
+} from "../../src/internal/amqp091/wire/protocol.js"
 import { FrameSplitter } from "./FrameSplitter.js"
 
 /** A method from the client, with its message if it carries one. */

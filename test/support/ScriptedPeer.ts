@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { once } from "node:events"
 import { type AddressInfo, createServer, type Socket } from "node:net"
-import type { MethodName } from "../../src/internal/wire/methods.js"
+import type { MethodName } from "../../src/internal/amqp091/wire/methods.js"
 import { type Greeting, PeerConnection, type Received } from "./PeerConnection.js"
 
 export type { PeerConnection, PeerMessage, Received } from "./PeerConnection.js"

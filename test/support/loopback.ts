@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
 import type * as Scope from "effect/Scope"
 import { vi } from "vitest"
-import type { Endpoint, Pipe, PipeListener } from "../../src/internal/link/Pipe.js"
+import type { Endpoint, Pipe, PipeListener } from "../../src/internal/transport/pipe.js"
 
 export const eventually = (condition: () => boolean): Effect.Effect<void> =>
   Effect.asVoid(Effect.promise(() => vi.waitUntil(condition, { timeout: 20_000, interval: 2 })))

@@ -9,7 +9,7 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Stream from "effect/Stream"
 import { CredentialsFailed } from "../../AmqpError.js"
-import { rootOf, scrub } from "../shared/secrets.js"
+import { rootOf, scrub } from "../errors/secrets.js"
 
 export type Json = Readonly<Record<string, unknown>>
 

@@ -1,7 +1,7 @@
 /** Reading a token endpoint's answer, in the forms that servers really give it. */
 import * as Either from "effect/Either"
 import { CredentialsFailed } from "../../AmqpError.js"
-import { scrub, textAt } from "../shared/secrets.js"
+import { scrub, textAt } from "../errors/secrets.js"
 import { type Answer, describeUrl, parseJson } from "./oauthHttp.js"
 
 export interface Token {

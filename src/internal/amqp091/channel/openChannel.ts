@@ -1,0 +1,97 @@
+/** Puts a low-level channel together from the parts that `Topology`, `Publisher` and `Consumer` use too. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { InvalidInput, type PublishError, PublishTimeout, type RequestError } from "../../../AmqpError.js"
+import { type Delivery, QueueDelivery } from "../consuming/delivery.js"
+import { Call } from "../publishing/publishCall.js"
+import type { Message } from "../../message/message.js"
+import { publisherSettings } from "../publishing/options.js"
+import { openPublishing } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
+import { TopologyChannel } from "../topology/topologyChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { type Closed, withOutcome } from "../../errors/closed.js"
+import { validate } from "../../errors/validate.js"
+import { operationsOf } from "../topology/operations.js"
+import type { SettleMethod } from "../wire/methodCodec.js"
+import type { Channel, ChannelOptions } from "./api.js"
+import { checkPrefetch, Receiving } from "./receiving.js"
+import { ReturnedMessages } from "./returnedMessages.js"
+import { Transactions } from "./transactions.js"
+
+const settle = (delivery: Delivery, method: SettleMethod, requeue: boolean, multiple = false): Effect.Effect<void> =>
+  delivery instanceof QueueDelivery
+    ? delivery.settlement(method, requeue, multiple)
+    : Effect.die(new TypeError("Only a delivery itself can be settled, not a copy of it"))
+
+/** A publish that is its own transaction can fail before it is made, or in the commit. */
+const asPublishError = (error: PublishError | RequestError, message: Message, wasSent: boolean): PublishError => {
+  if (error._tag === "RequestTimeout") {
+    const { detail, timeoutMillis } = error
+    const { exchange = "", routingKey = "" } = message
+    const outcome = wasSent ? "MayHaveArrived" : "NotSent"
+    return new PublishTimeout({ exchange, routingKey, outcome, timeoutMillis, detail })
+  }
+  return error.outcome === undefined
+    ? withOutcome(error as Closed, wasSent ? "MayHaveArrived" : "NotSent")
+    : (error as PublishError)
+}
+
+export const openChannel = (
+  connection: ManagedConnection,
+  options: ChannelOptions
+): Effect.Effect<Channel, RequestError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const returns = new ReturnedMessages(connection.background)
+    const prefetch = yield* validate(() => checkPrefetch(options.prefetch ?? 1000))
+    const settings = yield* validate(() => ({
+      ...publisherSettings(connection, { ...options, confirm: options.confirm ?? false }),
+      onReturn: returns.add.bind(returns)
+    }))
+    yield* Effect.addFinalizer(() => Effect.sync(() => returns.end()))
+    const publishing = yield* openPublishing(connection, settings)
+    const { channel, window } = publishing
+    const transactions = new Transactions(publishing)
+    const receiving = new Receiving(channel, transactions, prefetch)
+    let published = 0
+
+    const publish: Channel["publish"] = (message, callOptions) =>
+      Effect.uninterruptibleMask((restore) => {
+        const index = published++
+        const callOf = (given: Message): Call => {
+          const call = new Call(window, settings, [given], false, "written", callOptions)
+          call.firstIndex = index
+          return call
+        }
+        if (!transactions.isInUse) return callOf(message).run(restore) as Effect.Effect<void, PublishError>
+        return Effect.flatMap(transactions.current, (current) => {
+          // Outside a transaction it waits for its turn before it is encoded.
+          const call = callOf(current === undefined ? snapshotMessage(message) : message)
+          const send = Effect.flatMap(transactions.current, (rawChannel) => {
+            call.pinnedTo = rawChannel
+            return call.effect as Effect.Effect<void, PublishError>
+          })
+          return restore(transactions.run(send)).pipe(
+            Effect.mapError((error) => asPublishError(error, message, call.submission !== undefined)),
+            Effect.onError(() => Effect.sync(() => call.cancel()))
+          )
+        })
+      })
+
+    return {
+      ...operationsOf(new TopologyChannel(channel)),
+      publish,
+      waitForConfirms: settings.confirm
+        ? window.flush
+        : Effect.fail(new InvalidInput({ field: "confirm", problem: "must be on for waitForConfirms" })),
+      returns: returns.stream,
+      consume: (queue, consumeOptions = {}) => receiving.consume(queue, consumeOptions),
+      get: (queue, getOptions = {}) => receiving.get(queue, getOptions),
+      ack: (delivery, how) => settle(delivery, "basic.ack", false, how?.multiple),
+      nack: (delivery, how) => settle(delivery, "basic.nack", how?.requeue ?? true, how?.multiple),
+      reject: (delivery, how) => delivery.reject(how),
+      recover: receiving.recover,
+      prefetch: (count, how) => receiving.prefetch(count, how?.global ?? false),
+      transaction: (effect) => transactions.run(effect)
+    }
+  })

@@ -1,0 +1,82 @@
+/**
+ * A quorum queue drops a message that has come back more often than its delivery limit allows. A lost connection
+ * counts for every prefetched message, whether or not a handler has seen it.
+ */
+import { defaultDeliveryLimit } from "../raw/brokerVersion.js"
+import type { RawConnection } from "../raw/rawConnection.js"
+import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import { Typed } from "../../data/table.js"
+import type { QueueDelivery } from "./delivery.js"
+import { MessageCounts } from "./messageCounts.js"
+import type { MessageMover } from "./messageMover.js"
+import { readUnsettledCount } from "./retryFormat.js"
+
+/** Half of RabbitMQ 4's default limit, which leaves room for further outages while the copy is made. */
+const NEAR_LIMIT = 10
+
+/** How many returns the broker has counted. A classic queue counts none. */
+export const deliveryCount = ({ headers, redelivered }: QueueDelivery): number => {
+  const count = headers["x-delivery-count"]
+  return redelivered && typeof count === "number" ? count : 0
+}
+
+export const isNearLimit = (delivery: QueueDelivery): boolean => deliveryCount(delivery) >= NEAR_LIMIT
+
+/** Whether this connection declared the queue with arguments that say what the broker does with a failing message. */
+export const hasOwnFailureHandling = ({ declaration }: QueueRef): boolean =>
+  declaration?.arguments["x-dead-letter-exchange"] !== undefined ||
+  declaration?.arguments["x-delivery-limit"] !== undefined
+
+/** For the log: what a `basic.reject` with requeue leads to. AMQP does not tell a limit that a policy has set. */
+export const requeueConsequence = (
+  rawConnection: RawConnection,
+  queue: QueueRef,
+  delivery: QueueDelivery,
+  millis: number
+): string => {
+  const count = deliveryCount(delivery)
+  if (count === 0 && queueType(queue) !== "quorum") return `It is requeued in ${millis} ms.`
+  const declared = queue.declaration?.arguments["x-delivery-limit"]
+  const limit = Number((declared instanceof Typed ? declared.value : declared) ?? defaultDeliveryLimit(rawConnection))
+  if (limit < 0 || count !== limit)
+    return `It is requeued in ${millis} ms, which counts towards the queue's delivery limit.`
+  const which =
+    declared === undefined
+      ? `the default delivery limit of ${limit}, unless a policy sets another`
+      : "the queue's delivery limit"
+  return queue.declaration?.arguments["x-dead-letter-exchange"] === undefined
+    ? `It has reached ${which}: the broker drops it, or dead-letters it if the queue has a dead-letter exchange.`
+    : `It has reached ${which}: the broker dead-letters it.`
+}
+
+export const KEPT_NEAR_LIMIT = "It is close to the delivery limit, so it is kept unsettled until this consumer stops."
+
+/** Sends a message that arrives close to the limit through a waiting queue, from which it returns with a count of 0. */
+export class LimitGuard {
+  private readonly requeuedByApplication = new MessageCounts()
+
+  constructor(
+    private readonly queue: QueueRef,
+    private readonly mover: MessageMover
+  ) {}
+
+  /** The application wants the broker's way for this message, so the guard lets it reach the limit. */
+  requeuedOnPurpose(delivery: QueueDelivery): void {
+    if (deliveryCount(delivery) + 1 >= NEAR_LIMIT) this.requeuedByApplication.increment(delivery)
+  }
+
+  /** Returns whether it has taken the delivery. If no copy can be made, the mover hands it back. */
+  divert(delivery: QueueDelivery): boolean {
+    if (!isNearLimit(delivery) || hasOwnFailureHandling(this.queue) || this.requeuedByApplication.has(delivery))
+      return false
+    // The waits grow and end in parking, since the message may be what crashes its consumers.
+    const { parking, waits } = this.mover.defaultPlan
+    const earlier = readUnsettledCount(delivery.headers, this.queue.name)
+    this.mover.moveOrHandOver(delivery, waits[earlier] ?? parking, {
+      error: `It came back ${deliveryCount(delivery)} times, which is close to the queue's delivery limit`,
+      failedAttempts: delivery.attempt - 1,
+      unsettledCount: earlier + 1
+    })
+    return true
+  }
+}

@@ -1,0 +1,78 @@
+/** `Consumer.stream`: a feed on a channel of its own, which lasts as long as the stream runs. */
+import * as Chunk from "effect/Chunk"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import type { ConsumeError } from "../../../AmqpError.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { Named } from "../topology/queueRef.js"
+import { type Connection, currentConnection } from "../managed/service.js"
+import { awaitedBy } from "../managed/managedConnection.js"
+import { waitAtMost } from "../../effect/time.js"
+import { checkCount, validate } from "../../errors/validate.js"
+import type { Delivery, QueueDelivery } from "./delivery.js"
+import { LimitGuard } from "./deliveryLimit.js"
+import { PullConsumer } from "./pullConsumer.js"
+import { leaveQueue } from "./leaveQueue.js"
+import { MessageMover } from "./messageMover.js"
+import { MAX_PREFETCH, type StreamOptions, subscriptionSettingsOf } from "./options.js"
+import { plainQueueRef } from "./queueConsumer.js"
+
+const ackAll = (chunk: Chunk.Chunk<QueueDelivery>): Chunk.Chunk<QueueDelivery> => {
+  Chunk.forEach(chunk, (delivery) => delivery.settle("basic.ack", false))
+  return chunk
+}
+
+export const deliveryStream = (
+  queue: Named,
+  options: StreamOptions
+): Stream.Stream<Delivery, ConsumeError, Connection> =>
+  Stream.unwrapScoped(
+    Effect.gen(function* () {
+      const connection = yield* currentConnection
+      const channel = new ManagedChannel(connection)
+      const prefetch = yield* validate(() => checkCount("prefetch", options.prefetch ?? 100, MAX_PREFETCH))
+      const ref = yield* validate(() => plainQueueRef(connection, queue, options))
+      const mover = new MessageMover(connection, ref, { handOver: (delivery) => pullConsumer.enqueue(delivery) })
+      const guard = new LimitGuard(ref, mover)
+      const pullConsumer: PullConsumer = yield* validate(
+        () =>
+          new PullConsumer(channel, {
+            ...subscriptionSettingsOf(options),
+            queue: ref,
+            isStream: false,
+            // The broker's own no-ack mode has no limit on what it sends, so the prefetch stays in force.
+            noAck: false,
+            prefetch,
+            sharesChannel: false,
+            chunkSize: MAX_PREFETCH,
+            withPrefetch: (rawChannel, consume) =>
+              Effect.zipRight(rawChannel.call("basic.qos", { prefetchCount: prefetch }), consume),
+            originOf: mover.origins((delivery) => guard.requeuedOnPurpose(delivery)),
+            divert: (delivery) => guard.divert(delivery),
+            onDetached: () => mover.abandonAll()
+          })
+      )
+      const ended = yield* Deferred.make<void>()
+      // A closing connection ends the stream, and gives its reader time to settle the chunk in hand.
+      const stopForConnection = Effect.zipLeft(
+        pullConsumer.stop,
+        waitAtMost(Deferred.await(ended), connection.settings.closeTimeoutMillis)
+      )
+      yield* Effect.acquireRelease(
+        Effect.sync(() => connection.consumerStops.add(stopForConnection)),
+        () =>
+          pullConsumer.stop.pipe(
+            Effect.zipRight(mover.close),
+            Effect.zipRight(leaveQueue(pullConsumer.subscription, channel)),
+            Effect.zipRight(Deferred.succeed(ended, undefined)),
+            Effect.map(() => connection.consumerStops.delete(stopForConnection))
+          )
+      )
+      // Overlapping pulls can leave this set on the reader's fiber, so it must stop counting when the stream ends.
+      yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, stopForConnection])
+      yield* pullConsumer.start
+      mover.watchQueues()
+      return options.noAck ? Stream.mapChunks(pullConsumer.stream, ackAll) : pullConsumer.stream
+    })
+  )

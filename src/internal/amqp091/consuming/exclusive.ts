@@ -1,0 +1,20 @@
+import * as Effect from "effect/Effect"
+import { sharedTopologyChannel } from "../topology/topologyChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { type QueueRef, queueType } from "../state/topologyRecord.js"
+
+/** Only a classic queue honours `exclusive`. One of an unknown type gives itself away by having a second consumer. */
+export const warnIfNotExclusive = (connection: ManagedConnection, queue: QueueRef): Effect.Effect<void> => {
+  const type = queueType(queue)
+  const isIgnored =
+    type === undefined
+      ? Effect.match(sharedTopologyChannel(connection).checkQueue(queue), {
+          onFailure: () => false,
+          onSuccess: ({ consumerCount }) => consumerCount > 1
+        })
+      : Effect.succeed(type === "quorum" || type === "stream")
+  const warning =
+    `Queue "${queue.name}" ignores exclusive, as only a classic queue honours it. ` +
+    "For one consumer at a time, declare a quorum queue with singleActiveConsumer: true"
+  return Effect.asVoid(Effect.whenEffect(Effect.logWarning(warning), isIgnored))
+}

@@ -1,0 +1,275 @@
+/** A consumer with a handler: a subscription on a channel of its own, the workers that it feeds, and their shutdown. */
+import * as Cause from "effect/Cause"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as FiberId from "effect/FiberId"
+import * as FiberRef from "effect/FiberRef"
+import * as Runtime from "effect/Runtime"
+import type { ConsumeError, DecodeFailed, RequestError } from "../../../AmqpError.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import { awaitedBy, type ManagedConnection } from "../managed/managedConnection.js"
+import { channelClosedHere } from "../../errors/closed.js"
+import type { Cancel } from "../../effect/time.js"
+import type { AckState } from "../state/ackLedger.js"
+import type { QueueRef } from "../state/topologyRecord.js"
+import type { Table } from "../../data/table.js"
+import type { Frame } from "../wire/methodCodec.js"
+import { oversizeOf, type QueueDelivery } from "./delivery.js"
+import { leaveQueue, stopSubscription } from "./leaveQueue.js"
+import type { JobQueue } from "../../handlers/jobQueue.js"
+import type { HandlerSettings, SubscriptionSettings } from "./options.js"
+import { PrefetchGuard } from "./prefetchGuard.js"
+import { PrefetchWindow } from "./prefetchWindow.js"
+import type { EarlyStop } from "../../handlers/scopeGroup.js"
+import { ManagedSubscription } from "./managedSubscription.js"
+import { traceHandler } from "../../handlers/traceHandler.js"
+import { Workers } from "../../handlers/workers.js"
+
+/** What sets a consumer of a queue apart from one of a stream. */
+export interface ConsumerStrategy<D extends QueueDelivery, Job> {
+  readonly queue: QueueRef
+  readonly isStream: boolean
+  readonly jobQueue: JobQueue<D, Job>
+  /** Runs before each `basic.consume`, on the channel that will carry it. A failure counts as that of the consume. */
+  beforeSubscribe?(rawChannel: RawChannel): Effect.Effect<void, CallError>
+  position?(): Table
+  /** Returns nothing for a delivery that needs no handler. */
+  receive(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): D | undefined
+  handle(job: Job): Effect.Effect<unknown, unknown>
+  succeeded(job: Job): void
+  failed(deliveries: ReadonlyArray<D>, cause: Cause.Cause<unknown>): Effect.Effect<void>
+  oversized(delivery: D, error: DecodeFailed): Effect.Effect<void>
+  /** They were not handled, and will be delivered again. */
+  dropped(deliveries: ReadonlyArray<D>): void
+  /** The subscription was lost, and with it every delivery that was unsettled. */
+  detached?(): void
+  /** Runs after the handlers have drained, before the channel closes. */
+  readonly finish: Effect.Effect<void>
+}
+
+/** A handler that has used this share of the consumer timeout is its cause, whatever the prefetch. */
+const STUCK_SHARE = 0.9
+
+export class HandlerConsumer<D extends QueueDelivery, Job> {
+  readonly workers: Workers<Job>
+  readonly window: PrefetchWindow
+  private readonly channel: ManagedChannel
+  private readonly subscription: ManagedSubscription
+  private readonly guard: PrefetchGuard
+  private subscribedAt = 0
+  private pausedAt: number | undefined = undefined
+  private readonly fatal = Deferred.unsafeMake<never, unknown>(FiberId.none)
+  private readonly timers = new Set<Cancel>()
+  private shutdown: Fiber.Fiber<void> | undefined = undefined
+
+  constructor(
+    private readonly connection: ManagedConnection,
+    private readonly runtime: Runtime.Runtime<never>,
+    subscriptionSettings: SubscriptionSettings,
+    private readonly handlerSettings: HandlerSettings,
+    private readonly strategy: ConsumerStrategy<D, Job>
+  ) {
+    const { isStream, jobQueue, queue } = strategy
+    this.workers = new Workers<Job>(
+      {
+        concurrency: handlerSettings.concurrency,
+        jobQueue,
+        fork: (worker) => this.fork(worker),
+        run: handlerSettings.tracing === "never" ? (job) => strategy.handle(job) : (job) => this.handleTraced(job),
+        succeeded: (job) => strategy.succeeded(job),
+        failed: (job, cause) => strategy.failed(jobQueue.deliveriesOf(job), cause),
+        abandoned: (job) => this.abandoned(jobQueue.deliveriesOf(job))
+      },
+      connection.background
+    )
+    this.guard = new PrefetchGuard(handlerSettings.prefetch, isStream)
+    this.channel = new ManagedChannel(connection)
+    this.subscription = new ManagedSubscription(this.channel, {
+      ...subscriptionSettings,
+      queue,
+      isStream,
+      noAck: false,
+      sharesChannel: false,
+      withPrefetch: (rawChannel, consume) =>
+        Effect.suspend(() => {
+          this.subscribedAt = connection.background.now()
+          return Effect.zipRight(
+            strategy.beforeSubscribe?.(rawChannel) ?? Effect.void,
+            this.window.around(rawChannel, consume)
+          )
+        }),
+      position: () => strategy.position?.() ?? {},
+      deliver: (frame, ackState, rawChannel) => this.deliver(frame, ackState, rawChannel),
+      detached: (isCancel) => this.detached(isCancel)
+    })
+    this.window = new PrefetchWindow(this.subscription, handlerSettings, connection.background)
+  }
+
+  /** Whatever its result, `stop` must follow. */
+  get start(): Effect.Effect<void, RequestError> {
+    return Effect.suspend(() => {
+      this.connection.consumerStops.add(this.stopForConnection)
+      return this.subscription.start
+    })
+  }
+
+  /** Ends when the consumer has been stopped, or cannot go on. A cause given to `abort` comes out here. */
+  get run(): Effect.Effect<void, ConsumeError> {
+    return Effect.raceFirst(this.subscription.run, Deferred.await(this.fatal) as Effect.Effect<never>)
+  }
+
+  abort(cause: Cause.Cause<unknown>): void {
+    this.workers.stop()
+    Deferred.unsafeDone(this.fatal, Exit.failCause(cause))
+  }
+
+  static earlyStop<D extends QueueDelivery, Job>(group: ReadonlyArray<HandlerConsumer<D, Job>>): EarlyStop {
+    return {
+      stop: () => group.forEach((each) => each.beginShutdown()),
+      pause: () => {
+        const resumes = group.map((each) => each.pause())
+        return () => resumes.forEach((resume) => resume())
+      }
+    }
+  }
+
+  /** Each shutdown runs in a fiber of its own. A handler that asks for it does not wait, as it is being waited for. */
+  static stop<D extends QueueDelivery, Job>(
+    group: ReadonlyArray<HandlerConsumer<D, Job>>,
+    exit: Exit.Exit<unknown, unknown>
+  ): Effect.Effect<void> {
+    return Effect.flatMap(FiberRef.get(awaitedBy), (owners) => {
+      const waiting = group.find(({ workers }) => exit._tag === "Failure" && workers.isInterruptor(exit.cause))
+      const shutdowns = group.map((each) => each.beginShutdown())
+      // The handler waits for all that this fiber has yet to do, which may include closing the connection.
+      if (waiting !== undefined) return FiberRef.set(awaitedBy, [...owners, waiting, waiting.connection])
+      const isInside = group.some((each) => owners.includes(each))
+      return isInside ? Effect.void : Effect.forEach(shutdowns, Fiber.await, { discard: true })
+    })
+  }
+
+  private readonly stopForConnection = Effect.suspend(() => Effect.asVoid(Fiber.await(this.beginShutdown())))
+
+  /** No handler starts until the result is called. If it stops before that, the pause counts as time to drain. */
+  private pause(): () => void {
+    const resume = this.workers.pause()
+    this.pausedAt ??= this.connection.background.now()
+    return () => {
+      this.pausedAt = undefined
+      resume()
+    }
+  }
+
+  /** Puts a delivery in line for a handler. */
+  enqueue(delivery: D): void {
+    if (this.shutdown !== undefined) return
+    const { strategy } = this
+    try {
+      strategy.jobQueue.add(delivery)
+    } catch (defect) {
+      this.fork(strategy.failed([delivery], Cause.die(defect)))
+    }
+    this.workers.wake()
+  }
+
+  private beginShutdown(): Fiber.Fiber<void> {
+    if (this.shutdown !== undefined) return this.shutdown
+    const { connection, strategy, workers } = this
+    workers.stop()
+    stopSubscription(this.subscription)
+    strategy.dropped(strategy.jobQueue.clear())
+    const steps = Effect.gen(this, function* () {
+      const drained = connection.background.now() - (this.pausedAt ?? Infinity)
+      yield* workers.drain(
+        Math.max(0, this.handlerSettings.drainMillis - Math.max(0, drained)),
+        connection.settings.closeTimeoutMillis
+      )
+      for (const cancel of this.timers) cancel()
+      yield* strategy.finish
+      this.window.stop()
+      yield* leaveQueue(this.subscription, this.channel)
+      connection.consumerStops.delete(this.stopForConnection)
+    })
+    return (this.shutdown = connection.background.fork(steps))
+  }
+
+  private fork(effect: Effect.Effect<void>): Fiber.RuntimeFiber<void> {
+    const marked = effect.pipe(
+      Effect.annotateLogs("queue", this.strategy.queue.name),
+      Effect.locallyWith(awaitedBy, (owners) => [...owners, this, this.connection]),
+      Effect.interruptible
+    )
+    return Runtime.runFork(this.runtime, marked, { immediate: false })
+  }
+
+  private deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void {
+    this.guard.admit(rawChannel.deliveries.ledger.size - this.window.surplus, frame.body)
+    if (this.shutdown !== undefined) return
+    const { strategy } = this
+    ackState.receivedAt = this.connection.background.now()
+    const delivery = strategy.receive(frame, ackState, rawChannel)
+    if (delivery === undefined) return
+    const oversize = oversizeOf(frame)
+    if (oversize === undefined) this.enqueue(delivery)
+    else this.fork(strategy.oversized(delivery, oversize))
+  }
+
+  private detached(isCancel: boolean): void {
+    const unstarted = this.strategy.jobQueue.clear()
+    this.strategy.dropped(unstarted)
+    if (isCancel && this.shutdown === undefined) this.reviewTimeout(unstarted)
+    this.window.reset()
+    this.strategy.detached?.()
+  }
+
+  /**
+   * The broker may have ended the consumer for its consumer timeout, which runs from delivery. The age of the oldest
+   * delivery then tells that timeout. A handler that runs for so long is stuck, and would keep its worker for ever.
+   * If none has, deliveries waited too long for their turn, and the prefetch is too large.
+   */
+  private reviewTimeout(unstarted: ReadonlyArray<D>): void {
+    const { background } = this.connection
+    const now = background.now()
+    const { running } = this.workers
+    const queued = [...unstarted, ...running.flatMap(({ job }) => this.strategy.jobQueue.deliveriesOf(job))]
+    const longestAge = (deliveries: Iterable<QueueDelivery>) =>
+      [...deliveries].reduce(
+        (most, each) => Math.max(most, each.receivedAt < this.subscribedAt ? 0 : now - each.receivedAt),
+        0
+      )
+    const timeout = Math.max(longestAge(queued), longestAge(this.window.kept))
+    const isStuck = running.some(
+      ({ startedAt }) => now - startedAt >= STUCK_SHARE * timeout && startedAt >= this.subscribedAt
+    )
+    if (!isStuck && timeout > 0 && longestAge(queued) === timeout) this.window.shrinkAtNextSubscription()
+    for (const { interrupt, startedAt } of running) {
+      const cancel = background.after(Math.max(this.handlerSettings.drainMillis, startedAt + timeout - now), () => {
+        this.timers.delete(cancel)
+        interrupt()
+      })
+      this.timers.add(cancel)
+    }
+  }
+
+  /** Their handler's fiber was interrupted: by the shutdown, for being stuck, or by the handler's own doing. */
+  private abandoned(deliveries: ReadonlyArray<D>): void {
+    const { strategy } = this
+    strategy.dropped(deliveries)
+    if (this.shutdown !== undefined) return
+    if (!strategy.isStream) return void this.fork(strategy.failed(deliveries, Cause.interrupt(FiberId.none)))
+    // Only a new subscription brings an offset again.
+    this.subscription.rawChannel?.close(channelClosedHere("Unresponsive", "A handler was interrupted"))
+  }
+
+  private handleTraced(job: Job): Effect.Effect<unknown, unknown> {
+    const { strategy } = this
+    const isForced = this.handlerSettings.tracing === "always"
+    const isPlain = !isForced && !Array.isArray(job) && (job as unknown as D).headers.traceparent === undefined
+    if (isPlain) return strategy.handle(job)
+    return traceHandler(this.connection, strategy.jobQueue.deliveriesOf(job), isForced, () => strategy.handle(job))
+  }
+}

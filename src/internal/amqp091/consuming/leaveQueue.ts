@@ -1,0 +1,112 @@
+/**
+ * How a consumer gives back what it has not handled. There are two ways, and each has a cost.
+ *
+ * - Cancel, then nack. From RabbitMQ 4.3 on this counts nothing towards a delivery limit. But the cancel makes the
+ *   next single active consumer start on later messages at once, out of order.
+ * - Close the channel with no cancel. The broker returns the messages and hands over in one step, but counts each.
+ *
+ * So the second way is taken only for a queue that may have a single active consumer.
+ */
+import * as Effect from "effect/Effect"
+import { countsNacks } from "../raw/brokerVersion.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
+import { waitAtMost } from "../../effect/time.js"
+import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import type { ManagedSubscription } from "./managedSubscription.js"
+
+/** A quorum queue's channel puts settlements aside while 32 are pending. This leaves a margin. */
+const SAFE_SETTLE_FRAMES = 16
+/** How long nacked messages get to come back. They do so within a round trip, if they do. */
+const REDELIVERY_MILLIS = 500
+
+/** Unknown for a queue that this connection did not declare. No policy can set it. */
+const isSingleActive = ({ declaration }: QueueRef): boolean | undefined =>
+  declaration && declaration.arguments["x-single-active-consumer"] === true
+
+const mayBeQuorum = (queue: QueueRef): boolean =>
+  queueType(queue) !== "classic" && !queue.declaration?.exclusive && !queue.declaration?.autoDelete
+
+/** The first step, before handlers drain. Where it is safe, it cancels, so that other consumers get what comes next. */
+export const stopSubscription = (subscription: ManagedSubscription): void => {
+  subscription.stop()
+  const { isStream, plan, queue } = subscription
+  if (isStream || plan.sharesChannel || isSingleActive(queue) === false) subscription.cancel()
+}
+
+/** The last step, after handlers have drained. It ends with the channel closed. */
+export const leaveQueue = (subscription: ManagedSubscription, channel: ManagedChannel): Effect.Effect<void> =>
+  Effect.suspend(() => {
+    const rawChannel = channel.current
+    if (rawChannel === undefined || subscription.isStream) return channel.close
+    const { rawConnection } = rawChannel
+    const steps = channel.connection.background.fork(Effect.ignore(giveBack(subscription, rawChannel)))
+    steps.addObserver(() => rawConnection.changes.notify())
+    // If the broker does not answer, closing the channel ends the steps.
+    return Effect.zipRight(
+      rawConnection.awaitClosingStep(() => steps.unsafePoll() !== null),
+      channel.close
+    )
+  })
+
+const giveBack = (subscription: ManagedSubscription, rawChannel: RawChannel): Effect.Effect<void, CallError> =>
+  Effect.gen(function* () {
+    const { deliveries, rawConnection } = rawChannel
+    deliveries.sendAcks()
+    const { queue, settleFramesAtCancel } = subscription
+    if (settleFramesAtCancel === undefined) {
+      if (subscription.rawChannel !== rawChannel || (yield* mayBeSingleActive(subscription, rawChannel))) return
+      subscription.cancel()
+    } else if (deliveries.settleFrames - settleFramesAtCancel > SAFE_SETTLE_FRAMES && mayBeQuorum(queue)) {
+      // A quorum queue answers a consume or a cancel only after it has applied the settlements before it.
+      yield* subscription.addExtra(rawChannel, 1)
+    }
+    yield* rawConnection.changes.until(() => subscription.rawChannel !== rawChannel || rawChannel.closed !== undefined)
+    for (const consumerTag of [...deliveries.receivers.keys()]) {
+      yield* rawChannel.call("basic.cancel", { consumerTag }, () => deliveries.receivers.delete(consumerTag))
+    }
+    nackAll(rawChannel)
+  })
+
+const nackAll = ({ deliveries }: RawChannel): number => {
+  const unsettled = deliveries.ledger.unsettledUpTo(Infinity)
+  for (const ackState of unsettled) deliveries.settle(ackState, "basic.nack", true)
+  return unsettled.length
+}
+
+/**
+ * AMQP does not tell a queue's arguments, so this finds out with a second consumer. A quorum queue does not count one
+ * that waits. And a single active consumer gets back all that it nacks, while the second gets nothing.
+ */
+const mayBeSingleActive = (
+  subscription: ManagedSubscription,
+  rawChannel: RawChannel
+): Effect.Effect<boolean, CallError> =>
+  Effect.gen(function* () {
+    const { deliveries, rawConnection } = rawChannel
+    const { plan, queue } = subscription
+    if (!mayBeQuorum(queue) || plan.exclusive) return true
+    let isShared = false
+    subscription.onDelivery = (consumerTag) => {
+      isShared ||= consumerTag !== plan.consumerTag
+      rawConnection.changes.notify()
+    }
+    // The answer to this also shows that the queue has applied every ack.
+    yield* subscription.addExtra(rawChannel, 1)
+    // Where a nack counts like a close, the answer would change nothing.
+    if (isSingleActive(queue) === true || countsNacks(rawConnection)) return true
+    const count = yield* rawChannel.call(
+      "queue.declare",
+      { queue: queue.name, passive: true },
+      ({ args }) => args.consumerCount
+    )
+    if (count < deliveries.receivers.size) return true
+    if (isShared || count === deliveries.receivers.size) return false
+    const nacked = nackAll(rawChannel)
+    deliveries.sendAcks()
+    const isDecided = rawConnection.changes.until(
+      () => isShared || deliveries.ledger.size >= nacked || rawChannel.closed !== undefined
+    )
+    return (yield* waitAtMost(isDecided, REDELIVERY_MILLIS)) && !isShared
+  })

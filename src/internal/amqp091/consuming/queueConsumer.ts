@@ -1,0 +1,154 @@
+/** A consumer of a queue: success acks, and failure goes by the user's policy. */
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Runtime from "effect/Runtime"
+import type { ConsumeError, InvalidInput, RequestError } from "../../../AmqpError.js"
+import { type Named, queueRef } from "../topology/queueRef.js"
+import { type Connection, currentConnection } from "../managed/service.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { checkCount, checkMillis, refuse, validate } from "../../errors/validate.js"
+import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import { HandlerConsumer } from "./handlerConsumer.js"
+import { type Delivery, oversizeOf, QueueDelivery } from "./delivery.js"
+import { FailureHandler } from "./failureHandler.js"
+import type { Startable } from "../../handlers/lifecycle.js"
+import { ByKey, InBatches, InOrder, type JobQueue } from "../../handlers/jobQueue.js"
+import {
+  type ConsumerOptions,
+  type HandlerSettings,
+  handlerSettingsOf,
+  MAX_PREFETCH,
+  type SubscriptionOptions,
+  subscriptionSettingsOf
+} from "./options.js"
+
+/** When a batch is handed over. */
+export interface BatchOptions {
+  /** The most deliveries in a batch. */
+  readonly size: number
+  /** How long the first delivery of a batch waits for it to fill. Default 100 milliseconds. */
+  readonly within?: Duration.DurationInput | undefined
+}
+
+export const BatchKey: unique symbol = Symbol.for("effect-rabbitmq/BatchHandler")
+
+/** A handler of batches, from `Consumer.batched`. */
+export interface BatchHandler<E, R> {
+  readonly [BatchKey]: BatchOptions & {
+    readonly handle: (deliveries: ReadonlyArray<Delivery>) => Effect.Effect<unknown, E, R>
+  }
+}
+
+/** What a consumer does with its deliveries. Success acks them. */
+export type Handler<E, R> = ((delivery: Delivery) => Effect.Effect<unknown, E, R>) | BatchHandler<E, R>
+
+/** A nack on a stream closes the connection on some brokers, and acts as an ack on the others. */
+export const plainQueueRef = (connection: ManagedConnection, queue: Named, options: SubscriptionOptions): QueueRef => {
+  const ref = queueRef(connection, queue)
+  if (options.arguments?.["x-stream-offset"] !== undefined) {
+    refuse("arguments.x-stream-offset", "is for a stream: consume it with Streams.consume")
+  }
+  return queueType(ref) === "stream" ? refuse("queue", "is a stream: consume it with Streams.consume") : ref
+}
+
+interface Context {
+  readonly connection: ManagedConnection
+  readonly runtime: Runtime.Runtime<never>
+  readonly queue: QueueRef
+  readonly options: ConsumerOptions
+}
+
+const consumerOf = <Job>(
+  { options, queue, runtime, connection }: Context,
+  handlerSettings: HandlerSettings,
+  jobQueue: JobQueue<QueueDelivery, Job>,
+  handle: (job: Job) => Effect.Effect<unknown, unknown>,
+  ack: (job: Job) => void
+): Startable<RequestError, ConsumeError> & { readonly wake: () => void } => {
+  const failures = new FailureHandler(connection, queue, options, {
+    handOver: (delivery) => handlerConsumer.enqueue(delivery),
+    window: () => handlerConsumer.window
+  })
+  const prepare = (job: Job): void => {
+    if (options.noAck) ack(job)
+    else if (failures.mayCopy) preserveBodies(job)
+  }
+  const handlerConsumer: HandlerConsumer<QueueDelivery, Job> = new HandlerConsumer(
+    connection,
+    runtime,
+    subscriptionSettingsOf(options),
+    handlerSettings,
+    {
+      queue,
+      isStream: false,
+      jobQueue,
+      receive: (frame, ackState, rawChannel) => {
+        const delivery = new QueueDelivery(frame, queue.name, ackState, failures.originOf(rawChannel))
+        return delivery.redelivered && oversizeOf(frame) === undefined && failures.divert(delivery)
+          ? undefined
+          : delivery
+      },
+      handle: (job) => {
+        prepare(job)
+        return handle(job)
+      },
+      succeeded: ack,
+      failed: (deliveries, cause) => failures.handle(deliveries, cause),
+      oversized: (delivery, error) => failures.oversized(delivery, error),
+      // They are stale, or the closing of the channel gives them back in their order.
+      dropped: () => {},
+      detached: () => failures.detached(),
+      finish: failures.close
+    }
+  )
+  return {
+    start: Effect.zipRight(
+      failures.prepare,
+      Effect.map(handlerConsumer.start, () => failures.started())
+    ),
+    run: handlerConsumer.run,
+    stop: (exit) => HandlerConsumer.stop([handlerConsumer], exit),
+    early: HandlerConsumer.earlyStop([handlerConsumer]),
+    wake: () => handlerConsumer.workers.wake()
+  }
+}
+
+const preserveBodies = (job: unknown): void => {
+  if (Array.isArray(job)) job.forEach(preserveBodies)
+  else (job as QueueDelivery).preserveBody()
+}
+
+const ackOne = (delivery: QueueDelivery): void => delivery.settle("basic.ack", false)
+
+const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[typeof BatchKey]) => {
+  const { options, connection } = context
+  const size = checkCount("size", batch.size, MAX_PREFETCH)
+  const handlerSettings = { ...handlerSettingsOf(options, 2 * size, 16), batchSize: size }
+  if (handlerSettings.prefetch < size) refuse("prefetch", `must be at least the size of a batch, which is ${size}`)
+  if (options.key !== undefined) refuse("key", "cannot be used with batches")
+  const jobQueue = new InBatches<QueueDelivery>(size, checkMillis("within", batch.within ?? 100), connection.background)
+  // The handler gets a copy, so that nothing it does to the array changes what is acked.
+  const handle = (job: ReadonlyArray<QueueDelivery>) => batch.handle([...job])
+  const consumer = consumerOf(context, handlerSettings, jobQueue, handle, (job) => job.forEach(ackOne))
+  jobQueue.onReady = consumer.wake
+  return consumer
+}
+
+export const makeQueueConsumer = <E, R>(
+  queue: Named,
+  handler: Handler<E, R>,
+  options: ConsumerOptions<E>
+): Effect.Effect<Startable<RequestError, ConsumeError>, InvalidInput, R | Connection> =>
+  Effect.flatMap(Effect.zip(currentConnection, Effect.runtime<R>()), ([connection, runtime]) =>
+    validate(() => {
+      // The runtime supplies `R` to every handler, and only the handler's errors reach `onFailure`.
+      const supplied = handler as Handler<unknown, never>
+      const context = { connection, runtime, queue: plainQueueRef(connection, queue, options), options } as Context
+      if (typeof supplied !== "function") {
+        const batch = supplied?.[BatchKey] ?? refuse("handler", "must be a function, or come from Consumer.batched")
+        return batchConsumerOf(context, batch)
+      }
+      const jobQueue = options.key === undefined ? new InOrder<QueueDelivery>() : new ByKey<QueueDelivery>(options.key)
+      return consumerOf(context, handlerSettingsOf(options, 4, 16), jobQueue, supplied, ackOne)
+    })
+  )

@@ -1,0 +1,141 @@
+/** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
+import * as Effect from "effect/Effect"
+import { type PublishError, PublishTimeout, type RequestError } from "../../AmqpError.js"
+import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
+import { completed, type Message } from "../message/message.js"
+import { type CallOptions, DEFAULT_TIMEOUT_MILLIS } from "./publishing/options.js"
+import { publishShared } from "./publishing/publisher.js"
+import { snapshotMessage } from "./publishing/snapshots.js"
+import {
+  type DeleteExchangeOptions,
+  type DeleteQueueOptions,
+  type QueueStatus,
+  sharedTopologyChannel
+} from "./topology/topologyChannel.js"
+import { ManagedChannel } from "./managed/managedChannel.js"
+import type { Named } from "./topology/queueRef.js"
+import { perConnection } from "./managed/service.js"
+import type { ManagedConnection } from "./managed/managedConnection.js"
+import { withTimeout } from "../effect/time.js"
+import { checkMillis, validate } from "../errors/validate.js"
+import { type QueueRef, queueType } from "./state/topologyRecord.js"
+import type { BindingOptions } from "./topology/exchangeOptions.js"
+import { type Operations, operationsOf } from "./topology/operations.js"
+
+/** A queue on the broker. */
+export interface Queue {
+  /** For a server-named queue, it follows a recovery. */
+  readonly name: string
+  /** Asks the broker how full and how busy it is. */
+  readonly status: Effect.Effect<QueueStatus, RequestError>
+  /** Routes what matches from the exchange to this queue. */
+  readonly bind: (exchange: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Removes what `bind` made. */
+  readonly unbind: (exchange: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Removes the messages that are ready, and gives their number. */
+  readonly purge: () => Effect.Effect<number, RequestError>
+  /** Deletes it, and gives the number of messages that it held. */
+  readonly delete: (options?: DeleteQueueOptions) => Effect.Effect<number, RequestError>
+  /** Fetches one message, if there is one, to be settled by hand. To take many, use a `Consumer`. */
+  readonly get: (options?: GetOptions) => GetResult
+  /** Publishes straight to this queue with a confirm, through a publisher that the connection's handles share. */
+  readonly publish: (
+    message: Omit<Message, "exchange" | "routingKey">,
+    options?: CallOptions
+  ) => Effect.Effect<void, PublishError>
+}
+
+/** An exchange on the broker. */
+export interface Exchange {
+  readonly name: string
+  /** Routes what matches from `source` on to this exchange. */
+  readonly bind: (source: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Removes what `bind` made. */
+  readonly unbind: (source: Named, options?: BindingOptions) => Effect.Effect<void, RequestError>
+  /** Deletes it, with its bindings. */
+  readonly delete: (options?: DeleteExchangeOptions) => Effect.Effect<void, RequestError>
+  /** Publishes to this exchange with a confirm, through a publisher that the connection's handles share. */
+  readonly publish: (message: Omit<Message, "exchange">, options?: CallOptions) => Effect.Effect<void, PublishError>
+}
+
+export const sharedOperations: (connection: ManagedConnection) => Operations = perConnection((connection) =>
+  operationsOf(sharedTopologyChannel(connection))
+)
+
+/** Apart from the declarations, whose refusal would take back the messages that were fetched. */
+const getChannel = perConnection((connection) => new ManagedChannel(connection))
+
+const get = (connection: ManagedConnection, queue: QueueRef, options: GetOptions): GetResult =>
+  Effect.suspend(() => {
+    const channel = getChannel(connection)
+    const fetch = getOne(channel, queue, options, (rawChannel) => rawChannel)
+    // So would a get from a queue that is missing.
+    const hasUnsettled = (channel.current?.deliveries.ledger.size ?? 0) > 0 && queueType(queue) !== "stream"
+    return hasUnsettled ? Effect.zipRight(sharedTopologyChannel(connection).checkQueue(queue), fetch) : fetch
+  })
+
+/** A message is addressed as it is published, so one for a server-named queue waits until the new name is known. */
+const awaitNewName = (
+  connection: ManagedConnection,
+  { name: routingKey }: QueueRef,
+  options: CallOptions | undefined
+): Effect.Effect<void, PublishError> =>
+  validate(() => checkMillis("timeout", options?.timeout ?? DEFAULT_TIMEOUT_MILLIS, 1)).pipe(
+    Effect.flatMap((timeoutMillis) => {
+      const timedOut = () =>
+        new PublishTimeout({
+          exchange: "",
+          routingKey,
+          outcome: "NotSent",
+          timeoutMillis,
+          detail: connection.stallReason
+        })
+      return withTimeout(Effect.ignore(connection.awaitRawConnection), timeoutMillis, timedOut)
+    })
+  )
+
+export const queueHandle = (connection: ManagedConnection, queue: QueueRef): Queue => {
+  const operations = sharedOperations(connection)
+  return {
+    get name() {
+      return queue.name
+    },
+    status: operations.checkQueue(queue),
+    bind: (exchange, options) => operations.bindQueue(queue, exchange, options),
+    unbind: (exchange, options) => operations.unbindQueue(queue, exchange, options),
+    purge: () => operations.purgeQueue(queue),
+    delete: (options) => operations.deleteQueue(queue, options),
+    get: (options = {}) => get(connection, queue, options),
+    publish: (message, options) =>
+      Effect.uninterruptibleMask((restore) => {
+        const publish = (given: Message) =>
+          publishShared(
+            connection,
+            () => ({ ...completed(given), exchange: "", routingKey: queue.name }),
+            options,
+            restore
+          )
+        if (queue.declaration?.name !== "" || connection.rawConnection !== undefined) return publish(message)
+        const kept = snapshotMessage(message)
+        return Effect.matchCauseEffect(restore(awaitNewName(connection, queue, options)), {
+          onSuccess: () => publish(kept),
+          onFailure: (cause) =>
+            Effect.zipRight(Effect.ignoreLogged(Effect.try(() => kept.release?.())), Effect.failCause(cause))
+        })
+      })
+  }
+}
+
+export const exchangeHandle = (connection: ManagedConnection, name: string): Exchange => {
+  const operations = sharedOperations(connection)
+  return {
+    name,
+    bind: (source, options) => operations.bindExchange(name, source, options),
+    unbind: (source, options) => operations.unbindExchange(name, source, options),
+    delete: (options) => operations.deleteExchange(name, options),
+    publish: (message, options) =>
+      Effect.uninterruptibleMask((restore) =>
+        publishShared(connection, () => ({ ...completed(message), exchange: name }), options, restore)
+      )
+  }
+}

@@ -1,0 +1,91 @@
+/** A channel that outlives its lives: whoever needs one gets the open one, or a new one with the same settings. */
+import * as Effect from "effect/Effect"
+import type { ChannelClosed, ConnectionClosed, RequestError } from "../../../AmqpError.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
+import { channelClosedHere, blamesClient } from "../../errors/closed.js"
+import { Lock } from "../../effect/lock.js"
+import type { ManagedConnection } from "./managedConnection.js"
+
+/** Whether a request may be sent again when it is unknown whether the first one took effect. */
+export type Repeat = "repeatable" | "once"
+
+/** Sending such a request again would take the next connection down too. */
+export const mayHaveCaused = (closed: ConnectionClosed, method: string): boolean =>
+  blamesClient(closed) && (closed.method === undefined || closed.method === method)
+
+const NOT_ALLOWED = 530
+
+/** The broker closes the connection of a user who is over its limit of channels. */
+const isChannelRefusal = ({ method, replyCode }: ConnectionClosed): boolean =>
+  method === "channel.open" && replyCode === NOT_ALLOWED
+
+export class ManagedChannel {
+  private rawChannel: RawChannel | undefined = undefined
+  private closed: ChannelClosed | undefined = undefined
+  private readonly opening = new Lock()
+
+  constructor(
+    readonly connection: ManagedConnection,
+    private readonly prepare: (rawChannel: RawChannel) => Effect.Effect<void, CallError> = () => Effect.void
+  ) {}
+
+  get current(): RawChannel | undefined {
+    return this.rawChannel?.closed === undefined ? this.rawChannel : undefined
+  }
+
+  /** An open raw channel. It waits out an outage, with no deadline of its own. */
+  readonly acquire: Effect.Effect<RawChannel, RequestError> = Effect.suspend(() =>
+    this.current === undefined ? this.opening.around(this.open) : Effect.succeed(this.current)
+  )
+
+  /** Runs a request under the deadline, and again on a new raw channel if it was lost through no fault of its own. */
+  call<A>(
+    method: string,
+    repeat: Repeat,
+    request: (rawChannel: RawChannel) => Effect.Effect<A, CallError>
+  ): Effect.Effect<A, RequestError> {
+    const attempt: Effect.Effect<A, RequestError> = Effect.flatMap(this.acquire, (rawChannel) =>
+      Effect.catchAll(request(rawChannel), (error) => {
+        if (error._tag === "Discarded")
+          return error.mayTakeEffect && repeat === "once" ? Effect.fail(error.closed) : attempt
+        const isLost = error._tag === "ConnectionClosed" && repeat === "repeatable" && !mayHaveCaused(error, method)
+        return isLost ? attempt : Effect.fail(error)
+      })
+    )
+    return this.connection.withDeadline(method, attempt)
+  }
+
+  get close(): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      this.closed ??= channelClosedHere("ClosedByApplication", "The channel's scope has been closed")
+      this.connection.changes.notify()
+      return this.rawChannel?.closeAndWait ?? Effect.void
+    })
+  }
+
+  private get open(): Effect.Effect<RawChannel, RequestError> {
+    const { connection } = this
+    const isDecided = () => (connection.ended ?? this.closed ?? connection.rawConnection) !== undefined
+    return Effect.flatMap(connection.changes.until(isDecided), () => {
+      const { rawConnection } = connection
+      const ended = connection.ended ?? this.closed
+      if (ended !== undefined) return Effect.fail(ended)
+      if (this.current !== undefined) return Effect.succeed(this.current)
+      if (rawConnection === undefined) return this.open
+      const adopt = (rawChannel: RawChannel) =>
+        Effect.map(this.prepare(rawChannel), () => {
+          if (this.closed === undefined) this.rawChannel = rawChannel
+          else rawChannel.close()
+        })
+      return Effect.matchEffect(rawConnection.openChannel(adopt), {
+        onSuccess: () => this.open,
+        onFailure: (error) =>
+          error._tag === "Discarded" ||
+          (error._tag === "ConnectionClosed" && rawConnection.closed && !isChannelRefusal(error))
+            ? this.open
+            : Effect.fail(error)
+      })
+    })
+  }
+}

@@ -1,0 +1,211 @@
+/**
+ * What outlives a raw connection: the recorded topology, the state, and whoever is using the connection.
+ * The supervisor puts raw connections in and takes them out. Everyone else asks for the live one when they need it.
+ */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as FiberRef from "effect/FiberRef"
+import type * as Stream from "effect/Stream"
+import { type ConnectionClosed, RequestTimeout } from "../../../AmqpError.js"
+import type { RawConnection } from "../raw/rawConnection.js"
+import { describeEndpoint } from "../../transport/pipe.js"
+import { closedByApplication } from "../../errors/closed.js"
+import { Lock } from "../../effect/lock.js"
+import * as metrics from "../../telemetry/metrics.js"
+import { type Background, withTimeout } from "../../effect/time.js"
+import { Signal } from "../../effect/waiting.js"
+import { type QueueRef, queueType, TopologyRecord } from "../state/topologyRecord.js"
+import { type Event, EventHub, type State } from "../../reconnect/events.js"
+import { ManualSecrets } from "../../credentials/manualSecrets.js"
+import { CloseLoopGuard } from "./refusals.js"
+import type { Settings } from "./settings.js"
+
+/** A consumer, as far as recovery is concerned. */
+export interface Subscriber {
+  readonly queue: QueueRef
+  readonly isStream: boolean
+  /** The raw connection on which it last got its `consume-ok`. */
+  readonly attachedTo: RawConnection | undefined
+}
+
+/** The connections, consumers and `consumerStops` whose shutdown waits for this fiber, which therefore must not wait for theirs. */
+export const awaitedBy: FiberRef.FiberRef<ReadonlyArray<object>> = FiberRef.unsafeMake<ReadonlyArray<object>>([], {
+  join: (parent) => parent
+})
+
+export class ManagedConnection {
+  readonly record: TopologyRecord = new TopologyRecord()
+  readonly closeLoopGuard: CloseLoopGuard = new CloseLoopGuard()
+  /** Notified after each change to the fields below. */
+  readonly changes: Signal = new Signal()
+  readonly subscribers: Set<Subscriber> = new Set()
+  /** How to stop each user of the connection. A shutdown runs those of consumers first. */
+  readonly consumerStops: Set<Effect.Effect<void>> = new Set()
+  readonly publisherStops: Set<Effect.Effect<void>> = new Set()
+  /** Held while a queue is deleted or is declared again, so that the two never cross. */
+  readonly queueLock: Lock = new Lock()
+  /** Set when no raw connection will ever come again. */
+  ended: ConnectionClosed | undefined = undefined
+  isClosing = false
+  /** The latest raw connection that finished its handshake, dead or alive. It is there before any user is. */
+  latest!: RawConnection
+  attempt = 0
+  supervisor: Fiber.Fiber<unknown, unknown> | undefined = undefined
+  readonly manualSecrets: ManualSecrets = new ManualSecrets()
+
+  private readonly hub: EventHub
+  private isReplayed = false
+  private isCountedAsBlocked = false
+  private isFinished = false
+  private outage: { readonly event: Extract<Event, { _tag: "Disconnected" }>; readonly since: number } | undefined
+  private shutdown: Fiber.Fiber<void> | undefined = undefined
+
+  constructor(
+    readonly settings: Settings,
+    readonly background: Background
+  ) {
+    this.hub = new EventHub((log) => background.fork(log))
+  }
+
+  /** The raw connection, if it is open and its topology is in place. */
+  get rawConnection(): RawConnection | undefined {
+    return this.isReplayed && this.ended === undefined && this.latest.closed === undefined ? this.latest : undefined
+  }
+
+  /** Waits out an outage, with no deadline. */
+  get awaitRawConnection(): Effect.Effect<RawConnection, ConnectionClosed> {
+    return Effect.flatMap(
+      this.changes.until(() => (this.ended ?? this.rawConnection) !== undefined),
+      () => (this.ended === undefined ? Effect.succeed(this.latest) : Effect.fail(this.ended))
+    )
+  }
+
+  get state(): State {
+    if (this.ended !== undefined || this.isClosing)
+      return { _tag: "Closed", cause: this.ended ?? closedByApplication() }
+    const cause = this.latest.closed ?? this.outage?.event.cause
+    if (cause !== undefined) {
+      return this.settings.schedule ? { _tag: "Recovering", cause, attempt: this.attempt } : { _tag: "Closed", cause }
+    }
+    const endpoint = describeEndpoint(this.latest.settings.endpoint)
+    const reason = this.latest.blockedReason
+    return reason === undefined ? { _tag: "Connected", endpoint } : { _tag: "Blocked", endpoint, reason }
+  }
+
+  get events(): Stream.Stream<Event> {
+    return this.hub.stream(() => {
+      if (this.isFinished) return [{ _tag: "Closed", cause: this.ended! }]
+      if (this.outage !== undefined) return [this.outage.event]
+      const connected: Event = { _tag: "Connected", endpoint: describeEndpoint(this.latest.settings.endpoint) }
+      const reason = this.latest.blockedReason
+      return reason === undefined ? [connected] : [connected, { _tag: "Blocked", reason }]
+    })
+  }
+
+  /** What is keeping the broker from answering, for the message of a timeout. */
+  get stallReason(): string | undefined {
+    if (this.rawConnection === undefined) return "The connection was down"
+    const reason = this.latest.blockedReason
+    return reason === undefined ? undefined : `The broker has blocked the connection: ${reason}`
+  }
+
+  emit(event: Event): void {
+    if (!this.isFinished) this.hub.emit(event)
+  }
+
+  withDeadline<A, E>(operation: string, request: Effect.Effect<A, E>): Effect.Effect<A, E | RequestTimeout> {
+    const timeoutMillis = this.settings.requestTimeoutMillis
+    return withTimeout(
+      request,
+      timeoutMillis,
+      () => new RequestTimeout({ operation, timeoutMillis, detail: this.stallReason })
+    )
+  }
+
+  connected(rawConnection: RawConnection): void {
+    this.latest = rawConnection
+    this.isReplayed = false
+    this.emit({ _tag: "Connected", endpoint: describeEndpoint(rawConnection.settings.endpoint) })
+    rawConnection.onBlockedChange = () => {
+      const reason = rawConnection.blockedReason
+      this.countAsBlocked(reason !== undefined)
+      this.emit(reason === undefined ? { _tag: "Unblocked" } : { _tag: "Blocked", reason })
+    }
+    if (rawConnection.blockedReason !== undefined) rawConnection.onBlockedChange()
+  }
+
+  replayed(): void {
+    this.isReplayed = true
+    this.changes.notify()
+  }
+
+  recovered(): void {
+    const downtimeMillis = this.background.now() - this.outage!.since
+    this.outage = undefined
+    this.closeLoopGuard.clear()
+    this.emit({ _tag: "Recovered", downtimeMillis })
+  }
+
+  disconnected(cause: ConnectionClosed): void {
+    const queues = new Set<string>()
+    const streams = new Set<string>()
+    for (const queue of this.record.queues.values()) (queueType(queue) === "stream" ? streams : queues).add(queue.name)
+    for (const { isStream, queue } of this.subscribers) {
+      if (!queues.has(queue.name) && !streams.has(queue.name)) (isStream ? streams : queues).add(queue.name)
+    }
+    const event = { _tag: "Disconnected", cause, queues: [...queues], streams: [...streams] } as const
+    this.outage = { event, since: this.outage?.since ?? this.background.now() }
+    this.countAsBlocked(false)
+    this.emit(event)
+  }
+
+  /** Fails every waiting and later operation. Only the first cause counts. */
+  end(cause: ConnectionClosed): void {
+    this.ended ??= cause
+    this.changes.notify()
+  }
+
+  finish(): void {
+    this.countAsBlocked(false)
+    if (this.latest !== undefined) this.emit({ _tag: "Closed", cause: this.ended! })
+    this.isFinished = true
+  }
+
+  /** The shutdown runs once, in a fiber of its own, so no caller's interruption cuts it short. */
+  get close(): Effect.Effect<void> {
+    return Effect.flatMap(FiberRef.get(awaitedBy), (owners) => {
+      if (!this.isClosing) {
+        this.isClosing = true
+        this.shutdown = this.background.fork(this.shutDown)
+      }
+      const isAwaited = owners.some((owner) => owner === this || this.consumerStops.has(owner as Effect.Effect<void>))
+      return isAwaited || this.shutdown === undefined ? Effect.void : Effect.asVoid(Fiber.await(this.shutdown))
+    })
+  }
+
+  private get shutDown(): Effect.Effect<void> {
+    // Each begins within the call, so that no handler starts after a handler has closed the connection.
+    const stopAll = (stops: Set<Effect.Effect<void>>) =>
+      Fiber.awaitAll([...stops].map((stop) => this.background.fork(stop)))
+    const stopSupervisor = Effect.suspend(() => {
+      this.end(closedByApplication())
+      return this.supervisor === undefined ? Effect.void : Fiber.interrupt(this.supervisor)
+    })
+    return Effect.gen(this, function* () {
+      // Without a raw connection there is nothing to wait for, so those who would wait learn it at once.
+      if (this.rawConnection === undefined) yield* stopSupervisor
+      yield* stopAll(this.consumerStops)
+      yield* stopAll(this.publisherStops)
+      const rawConnection = this.rawConnection
+      this.end(closedByApplication())
+      if (rawConnection !== undefined) yield* rawConnection.close
+      yield* stopSupervisor
+      this.finish()
+    })
+  }
+
+  private countAsBlocked(isBlocked: boolean): void {
+    if (isBlocked !== this.isCountedAsBlocked) metrics.adjust(metrics.blocked, isBlocked ? 1 : -1)
+    this.isCountedAsBlocked = isBlocked
+  }
+}

@@ -1,0 +1,233 @@
+/**
+ * Takes admitted messages to the broker, and brings back what became of each. It hands them to the writer in order,
+ * numbers them as it does so, and decides their fate when a raw channel ends.
+ */
+import * as Effect from "effect/Effect"
+import { InvalidInput, type Outcome, type PublishError, PublishNacked, PublishReturned } from "../../../AmqpError.js"
+import type { RawChannel, Sender } from "../raw/rawChannel.js"
+import { type ManagedChannel, mayHaveCaused } from "../managed/managedChannel.js"
+import { channelClosedHere, type Closed, withOutcome } from "../../errors/closed.js"
+import { LinkedList } from "../../data/linkedList.js"
+import { ConfirmLedger } from "../state/confirmLedger.js"
+import { blameOf } from "./blame.js"
+import { headerTooLarge, type OutgoingMessage } from "./outgoingMessage.js"
+import { type Return, ReturnMatcher } from "./returnMatcher.js"
+import { PoisonProbe } from "./poisonProbe.js"
+
+export interface SenderOptions {
+  readonly confirm: boolean
+  readonly republish: boolean
+  readonly maxInFlight: number
+  /** Without it, a return that no confirm will account for is logged. */
+  readonly onReturn?: ((returned: Return) => void) | undefined
+}
+
+export interface Completer {
+  complete(message: OutgoingMessage, error?: PublishError): void
+  /** Follows each run of `complete` calls. */
+  afterCompleting(): void
+}
+
+/** What a failure must say, given that the message may have been sent on an earlier raw channel. */
+export const outcomeOf = (message: OutgoingMessage, thisTime: Outcome): Outcome =>
+  message.mayHaveArrived ? "MayHaveArrived" : thisTime
+
+/** How many timed-out messages may stay unanswered before the channel is given up, which bounds the ledger. */
+const UNANSWERED_SLACK = 4096
+
+export class MessageSender implements Sender {
+  private ready = new LinkedList<OutgoingMessage>()
+  private rawChannel: RawChannel | undefined = undefined
+  private ledger = new ConfirmLedger<OutgoingMessage>()
+  private returns = new ReturnMatcher()
+  private isOpening = false
+  /** A suspect travels alone, so that a second close of the connection convicts it. */
+  private suspect: OutgoingMessage | undefined = undefined
+  private probe: PoisonProbe | undefined = undefined
+
+  constructor(
+    private readonly channel: ManagedChannel,
+    private readonly options: SenderOptions,
+    private readonly completer: Completer
+  ) {}
+
+  attach(rawChannel: RawChannel): void {
+    if (rawChannel.closed !== undefined) return
+    this.rawChannel = rawChannel
+    this.probe = PoisonProbe.on(rawChannel.rawConnection)
+    rawChannel.setSender(this)
+    rawChannel.onClosed((closed) => this.lost(closed))
+    rawChannel.wake()
+  }
+
+  accept(message: OutgoingMessage): void {
+    const closed = message.submission.pinnedTo?.closed
+    if (closed !== undefined) return this.completer.complete(message, withOutcome(closed, "NotSent"))
+    message.stage = "ready"
+    this.ready.append(message)
+  }
+
+  /** Like `accept` and `dispatch`, but only where neither has anything to decide. It settles nothing. */
+  takeAtOnce(message: OutgoingMessage): boolean {
+    if (this.rawChannel === undefined || this.ledger.size > 0 || message.submission.pinnedTo !== undefined) return false
+    this.accept(message)
+    this.rawChannel.wake()
+    return true
+  }
+
+  withdraw(message: OutgoingMessage): void {
+    this.ready.remove(message)
+  }
+
+  /** Call after `accept`, and after messages that were sent have been settled. */
+  dispatch(): void {
+    this.probe?.review()
+    if (this.ready.size === 0) return
+    if (this.rawChannel === undefined) return this.openRawChannel()
+    if (this.ledger.size <= this.options.maxInFlight + UNANSWERED_SLACK) return this.rawChannel.wake()
+    this.rawChannel.close(
+      channelClosedHere("Unresponsive", "The broker has stopped confirming, so the channel was closed")
+    )
+  }
+
+  next(): OutgoingMessage | undefined {
+    const message = this.ready.first
+    if (message === undefined) return undefined
+    if (message.isSuspect || this.suspect !== undefined) {
+      const isChannelIdle = this.suspect ? this.suspect.stage === "done" : !this.hasIncomplete()
+      if (!isChannelIdle || (message.isSuspect && !this.probe!.begin(message, this.rawChannel!))) return undefined
+      this.suspect = message.isSuspect ? message : undefined
+    }
+    const { frameMax } = this.rawChannel!.rawConnection
+    // The raw connection may be a newer one, with smaller frames, than when the message was checked.
+    const headerSize = message.bodyAt - message.headerAt
+    if (headerSize > frameMax) return this.refuse(message, "headers", headerTooLarge(headerSize, frameMax))
+    if (!message.isWhole) return this.refuse(message, "body", "changed its size before it was released")
+    this.ready.remove(message)
+    message.markSent()
+    if (this.options.confirm) this.ledger.add(message)
+    return message
+  }
+
+  confirm(number: number, multiple: boolean, isAck: boolean): void {
+    const answered = this.ledger.answer(number, multiple)
+    const claimed = this.returns.size > 0 ? this.returns.claim(answered, () => this.ledger.unanswered()) : undefined
+    // A return that fitted no message must not take the room of later ones.
+    if (this.ledger.size === 0 && this.returns.size > 0) this.returns = new ReturnMatcher()
+    for (const message of answered) {
+      const returned = claimed?.get(message)
+      this.completer.complete(message, isAck && returned === undefined ? undefined : refusal(message, returned))
+    }
+    this.completer.afterCompleting()
+    this.dispatch()
+  }
+
+  returned(returned: Return): void {
+    const { confirm, onReturn } = this.options
+    if (confirm && this.returns.size < this.ledger.size) this.returns.add(returned)
+    if (onReturn !== undefined) return onReturn(returned)
+    if (!confirm) this.warn(new PublishReturned({ ...returned.args, outcome: "Refused" }))
+  }
+
+  private hasIncomplete(): boolean {
+    for (const message of this.ledger.unanswered()) if (message.stage === "sent") return true
+    return false
+  }
+
+  private refuse(message: OutgoingMessage, field: string, problem: string): undefined {
+    const error = message.mayHaveArrived
+      ? withOutcome(
+          channelClosedHere("Other", `The message cannot be sent again: ${field} ${problem}`),
+          "MayHaveArrived"
+        )
+      : new InvalidInput({ field, problem })
+    this.completer.complete(message, error)
+    this.completer.afterCompleting()
+    this.dispatch()
+    return undefined
+  }
+
+  private openRawChannel(): void {
+    if (this.isOpening) return
+    this.isOpening = true
+    const opened = Effect.map(Effect.either(this.channel.acquire), (result) => {
+      this.isOpening = false
+      const error = result._tag === "Left" ? result.left : undefined
+      if (error?._tag === "ChannelClosed" || error?._tag === "ConnectionClosed") {
+        for (const message of this.ready.toArray()) this.fail(message, error, "NotSent")
+        this.completer.afterCompleting()
+      }
+      this.dispatch()
+    })
+    // Not within this call: it may come from the end of a raw channel, which is not over yet.
+    this.channel.connection.background.fork(Effect.zipRight(Effect.yieldNow(), opened))
+  }
+
+  private lost(closed: Closed): void {
+    // The broker has read past whatever came before its latest answer, so none of that can be at fault.
+    const passed = this.ledger.size - [...this.ledger.unanswered(this.ledger.highestAnswered)].length
+    const sent = [...this.ledger.unanswered()]
+    const unsent = this.ready.toArray()
+    const wasAlone = this.suspect
+    this.rawChannel = this.suspect = undefined
+    this.ledger = new ConfirmLedger()
+    this.returns = new ReturnMatcher()
+
+    const isRefusal = closed._tag === "ChannelClosed" && closed.method === "basic.publish"
+    if (isRefusal && !this.options.confirm) this.warn(closed)
+    const verdicts = isRefusal ? judge(sent, passed, closed.replyText) : undefined
+    const isClientBlamed = closed._tag === "ConnectionClosed" && mayHaveCaused(closed, "basic.publish")
+
+    // Rebuilt first, because settling runs `release`, and must find each message where its stage says.
+    const failed: Array<[OutgoingMessage, Outcome]> = []
+    for (const message of unsent) this.ready.remove(message)
+    sent.forEach((message, index) => {
+      if (message.stage === "done") return
+      const verdict = verdicts?.[index] ?? (isClientBlamed && message === wasAlone ? "MayHaveArrived" : "unknown")
+      if (verdict === "Refused" || verdict === "MayHaveArrived") return void failed.push([message, verdict])
+      message.mayHaveArrived ||= verdict === "unknown"
+      message.isSuspect ||= isClientBlamed
+      const mayResend = !message.submission.isWithdrawn && (this.options.republish || verdict === "unread")
+      if (!mayResend) return void failed.push([message, "NotSent"])
+      message.stage = "ready"
+      this.ready.append(message)
+    })
+    for (const message of unsent) {
+      this.ready.append(message)
+      if (message.submission.pinnedTo !== undefined) failed.push([message, "NotSent"])
+    }
+    for (const [message, outcome] of failed) this.fail(message, closed, outcome)
+    this.completer.afterCompleting()
+    this.dispatch()
+  }
+
+  private fail(message: OutgoingMessage, closed: Closed, outcome: Outcome): void {
+    this.completer.complete(message, withOutcome(closed, outcomeOf(message, outcome)))
+  }
+
+  private warn(error: Error): void {
+    this.channel.connection.background.fork(Effect.logWarning(`A publish without confirms failed. ${error.message}`))
+  }
+}
+
+const refusal = (message: OutgoingMessage, returned: Return | undefined): PublishError => {
+  const failure = { exchange: message.exchange, routingKey: message.routingKey, outcome: outcomeOf(message, "Refused") }
+  return returned === undefined ? new PublishNacked(failure) : new PublishReturned({ ...returned.args, ...failure })
+}
+
+/** `unread` never reached a queue, and `unknown` may have. Neither is at fault. */
+type Verdict = "Refused" | "MayHaveArrived" | "unread" | "unknown"
+
+/** The broker reads nothing after the message that it refuses. */
+const judge = (sent: ReadonlyArray<OutgoingMessage>, passed: number, replyText: string): Array<Verdict> => {
+  const blame = blameOf(replyText)
+  const named = sent.map((message, index) => index >= passed && blame.matches(message))
+  // If the text names none of them, any may be at fault, and none may be sent again.
+  const isNamed = named.includes(true)
+  const suspects = isNamed ? named : sent.map((_, index) => index >= passed)
+  const latestStop = isNamed && blame.isCertain ? suspects.indexOf(true) : suspects.lastIndexOf(true)
+  return suspects.map((isSuspect, index) => {
+    if (latestStop < 0 || index < latestStop) return isSuspect ? "MayHaveArrived" : "unknown"
+    return isSuspect ? "Refused" : "unread"
+  })
+}

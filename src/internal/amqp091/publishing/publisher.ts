@@ -1,0 +1,211 @@
+/** The operations of a publisher, on top of its window. */
+import type * as Chunk from "effect/Chunk"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import * as Queue from "effect/Queue"
+import type * as Scope from "effect/Scope"
+import * as Sink from "effect/Sink"
+import {
+  type BatchFailed,
+  InvalidInput,
+  type PublishError,
+  type PublishNacked,
+  type PublishReturned,
+  type RequestError
+} from "../../../AmqpError.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { Signal } from "../../effect/waiting.js"
+import { Call, type Restore } from "./publishCall.js"
+import { encodeMessage, type Format, type TypedMessage } from "../../message/codec.js"
+import type { Message } from "../../message/message.js"
+import { type CallOptions, type PublisherSettings, publisherSettings } from "./options.js"
+import { PublishWindow } from "./publishWindow.js"
+import type { OutgoingMessage } from "./outgoingMessage.js"
+import { batchFailed, type Submission } from "./pendingPublish.js"
+
+/** The outcome of a message that `send` has taken. It can be read any number of times. */
+export type Receipt = Effect.Effect<void, PublishError>
+
+/** Publishes on a channel of its own. Its messages reach the wire in the order of the calls. */
+export interface Publisher {
+  /**
+   * Succeeds once the broker has confirmed the message. Concurrent calls share socket writes.
+   * If it is interrupted before the message has been sent, the message never is.
+   */
+  readonly publish: (message: Message, options?: CallOptions) => Effect.Effect<void, PublishError>
+  /** Like `publish`, for a value that a `Schema` encodes as JSON, or a codec in its own way. */
+  readonly publishAs: <A, I, R>(
+    format: Format<A, I, R>,
+    message: TypedMessage<NoInfer<A>>,
+    options?: CallOptions
+  ) => Effect.Effect<void, PublishError, R>
+  /** Waits only for a slot. A failure whose receipt is not read is reported by `flush`, and is logged. */
+  readonly send: (
+    message: Message,
+    options?: CallOptions
+  ) => Effect.Effect<Receipt, Exclude<PublishError, PublishNacked | PublishReturned>>
+  /** Checks every message, then sends them as fast as the limits allow, and waits for all their confirms. */
+  readonly publishBatch: (
+    messages: Iterable<Message>,
+    options?: CallOptions
+  ) => Effect.Effect<void, BatchFailed | InvalidInput>
+  /**
+   * Publishes a stream chunk by chunk, and ends when all is confirmed.
+   * It looks for failures after each chunk. Then it takes no more, waits for what is under way, and fails.
+   */
+  readonly sink: Sink.Sink<void, Message, never, BatchFailed | InvalidInput>
+  /** Waits for the outcome of everything so far, and fails with the failures whose receipts nobody has read. */
+  readonly flush: Effect.Effect<void, BatchFailed>
+}
+
+export interface Publishing {
+  readonly channel: ManagedChannel
+  readonly window: PublishWindow
+}
+
+const newPublishing = (
+  connection: ManagedConnection,
+  settings: PublisherSettings,
+  queue: Queue.Queue<OutgoingMessage>,
+  prepare: (rawChannel: RawChannel) => Effect.Effect<void, CallError> = () => Effect.void
+): Publishing => {
+  const channel = new ManagedChannel(connection, (rawChannel) =>
+    (settings.confirm ? rawChannel.call("confirm.select", {}) : Effect.void).pipe(
+      Effect.flatMap(() => prepare(rawChannel)),
+      Effect.map(() => window.sender.attach(rawChannel))
+    )
+  )
+  const window: PublishWindow = new PublishWindow(channel, settings, queue)
+  return { channel, window }
+}
+
+/** A channel that can publish, open for the life of the scope. `prepare` runs on each raw channel, before any message. */
+export const openPublishing = (
+  connection: ManagedConnection,
+  settings: PublisherSettings,
+  prepare?: (rawChannel: RawChannel) => Effect.Effect<void, CallError>
+): Effect.Effect<Publishing, RequestError, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.map(Queue.bounded<OutgoingMessage>(settings.maxInFlight), (queue) =>
+      newPublishing(connection, settings, queue, prepare)
+    ),
+    ({ window }) => window.close
+  ).pipe(
+    Effect.tap(({ channel, window }) =>
+      Effect.onError(connection.withDeadline("channel.open", channel.acquire), () => window.close)
+    )
+  )
+
+const sinkOf = (window: PublishWindow, settings: PublisherSettings): Publisher["sink"] =>
+  Sink.suspend(() => {
+    const progress = new Signal()
+    const failed: Array<Submission> = []
+    let taken = 0
+    let incomplete = 0
+    const onComplete = (submission: Submission): void => {
+      if (submission.failures !== undefined) failed.push(submission)
+      if (--incomplete === 0) progress.notify()
+    }
+    const outcome = Effect.flatMap(
+      progress.until(() => incomplete === 0),
+      () => {
+        for (const submission of failed) submission.isRead = true
+        return failed.length === 0 ? Effect.void : Effect.fail(batchFailed(failed.flatMap((each) => each.failures!)))
+      }
+    )
+    const take = (chunk: Chunk.Chunk<Message>) =>
+      Effect.uninterruptibleMask((restore): Effect.Effect<void, BatchFailed | InvalidInput> => {
+        const call = new Call(window, settings, chunk, true, "admitted", undefined)
+        call.firstIndex = taken
+        call.onComplete = onComplete
+        taken += chunk.length
+        incomplete++
+        return Effect.matchEffect(call.run(restore), {
+          onSuccess: () => (failed.length === 0 ? Effect.void : restore(outcome)),
+          onFailure: (error) => {
+            if (error._tag !== "InvalidInput") return restore(outcome)
+            incomplete--
+            return Effect.zipRight(restore(outcome), Effect.fail(error))
+          }
+        })
+      })
+    return Sink.mapEffect(Sink.forEachChunk(take), () => outcome)
+  })
+
+const USED_UP = "is an iterator that an earlier run has used up. Give an array, or make it within Effect.suspend"
+
+export const publisherOf = (window: PublishWindow, settings: PublisherSettings): Publisher => {
+  let sends = 0
+  // A call for one message never fails with `BatchFailed`, and one for a batch with nothing else but `InvalidInput`.
+  const publish: Publisher["publish"] = (message, options) =>
+    Effect.uninterruptibleMask(
+      (restore) => new Call(window, settings, [message], false, "settled", options).run(restore) as Receipt
+    )
+  return {
+    publish,
+    publishAs: (format, message, options) =>
+      Effect.flatMap(encodeMessage(format, message), (encoded) => publish(encoded, options)),
+    send: (message, options) =>
+      Effect.uninterruptibleMask((restore) => {
+        const call = new Call(window, settings, [message], false, "admitted", options)
+        call.firstIndex = sends++
+        return Effect.map(call.run(restore), () => call.submission!.receipt) as ReturnType<Publisher["send"]>
+      }),
+    publishBatch: (messages, options) => {
+      let isUsedUp = false
+      return Effect.uninterruptibleMask((restore) => {
+        // A retry would otherwise succeed, with nothing sent.
+        if (isUsedUp) return new InvalidInput({ field: "messages", problem: USED_UP })
+        isUsedUp = Predicate.hasProperty(messages, "next") && typeof messages.next === "function"
+        const call = new Call(window, settings, messages, true, "settled", options)
+        return call.run(restore) as ReturnType<Publisher["publishBatch"]>
+      })
+    },
+    sink: sinkOf(window, settings),
+    flush: window.flush
+  }
+}
+
+interface Shared {
+  readonly window: PublishWindow
+  readonly settings: PublisherSettings
+  readonly publisher: Publisher
+}
+
+const shared = new WeakMap<ManagedConnection, Shared>()
+
+const sharedOf = (connection: ManagedConnection): Effect.Effect<Shared> =>
+  Effect.suspend(() => {
+    if (shared.has(connection)) return Effect.succeed(shared.get(connection)!)
+    const settings = publisherSettings(connection, {})
+    return Effect.map(Queue.bounded<OutgoingMessage>(settings.maxInFlight), (queue) => {
+      if (!shared.has(connection)) {
+        const { window } = newPublishing(connection, settings, queue)
+        shared.set(connection, { window, settings, publisher: publisherOf(window, settings) })
+      }
+      return shared.get(connection)!
+    })
+  })
+
+/** The publisher that a connection's handles share. It opens at first use, and closes with the connection. */
+export const sharedPublisher = (connection: ManagedConnection): Effect.Effect<Publisher> =>
+  Effect.map(sharedOf(connection), ({ publisher }) => publisher)
+
+/**
+ * `publish` on the shared publisher, within the caller's `Effect.uninterruptibleMask`. An interruption on the way to
+ * the publisher would skip the message's `release`.
+ */
+export const publishShared = (
+  connection: ManagedConnection,
+  message: () => Message,
+  options: CallOptions | undefined,
+  restore: Restore
+): Effect.Effect<void, PublishError> => {
+  const publish = ({ window, settings }: Shared) =>
+    new Call(window, settings, [message()], false, "settled", options).run(restore) as Receipt
+  const opened = shared.get(connection)
+  return opened === undefined ? Effect.flatMap(sharedOf(connection), publish) : publish(opened)
+}

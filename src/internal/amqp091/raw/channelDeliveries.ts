@@ -1,0 +1,94 @@
+/** The consumers and the unsettled deliveries of one raw channel. */
+import * as metrics from "../../telemetry/metrics.js"
+import { AckLedger, AckState } from "../state/ackLedger.js"
+import { ByteWriter } from "../../bytes/byteWriter.js"
+import { type Frame, type SettleMethod, writeSettle } from "../wire/methodCodec.js"
+import { ProtocolError } from "../wire/protocol.js"
+import type { AckSource, ChannelWriter } from "./channelWriter.js"
+
+export interface Receiver {
+  readonly noAck: boolean
+  readonly isStream?: boolean
+  deliver(frame: Frame<"basic.deliver">, ackState: AckState): void
+  cancelledByBroker(): void
+}
+
+/** No prefetch is larger. */
+const MAX_UNSENT_ORPHAN_NACKS = 65_535
+
+export class ChannelDeliveries implements AckSource {
+  readonly ledger: AckLedger = new AckLedger()
+  /** A tag stays here until its `cancel-ok`. */
+  readonly receivers: Map<string, Receiver> = new Map()
+  /** Between `basic.recover` and its reply, when what arrives has been taken back already. */
+  isRecovering = false
+  /** How many acks, nacks and rejects have been written. */
+  settleFrames = 0
+
+  private lastTag = 0
+  private uncountedAcks = 0
+  /** Deliveries for no consumer, whose nacks are waiting for the writer. */
+  private unsentOrphanNacks = 0
+
+  constructor(
+    private readonly channelWriter: ChannelWriter,
+    private readonly channel: number
+  ) {}
+
+  get hasUnsent(): boolean {
+    return this.ledger.hasUnsent
+  }
+
+  ackState(tag: number, noAck: boolean): AckState {
+    // A direct reply does not use up its tag, so the next delivery has the same one.
+    if (noAck) return new AckState(tag, "Acked")
+    if (tag <= this.lastTag) throw new ProtocolError(`delivery tag ${tag} came after ${this.lastTag}`)
+    this.lastTag = tag
+    return this.isRecovering ? new AckState(tag, "Stale") : this.ledger.deliver(tag)
+  }
+
+  deliver(frame: Frame<"basic.deliver">): void {
+    const receiver = this.receivers.get(frame.args.consumerTag)
+    const ackState = this.ackState(frame.args.deliveryTag, receiver?.noAck ?? false)
+    if (receiver === undefined) {
+      if (++this.unsentOrphanNacks > MAX_UNSENT_ORPHAN_NACKS)
+        throw new ProtocolError("deliveries keep coming for no consumer")
+      return this.settle(ackState, "basic.nack", true)
+    }
+    ackState.isFromStream = receiver.isStream === true
+    if (ackState.status !== "Stale") receiver.deliver(frame, ackState)
+  }
+
+  settle(ackState: AckState, asked: SettleMethod, requeue: boolean): void {
+    // On a stream a nack acts as an ack, except that RabbitMQ before 3.13 closes the connection over it.
+    const method = ackState.isFromStream ? "basic.ack" : asked
+    if (!this.ledger.settle(ackState, method, requeue)) return
+    if (method === "basic.ack") this.uncountedAcks++
+    else metrics.record(requeue ? metrics.deliveries.requeued : metrics.deliveries.rejected, 1)
+    this.channelWriter.wake()
+  }
+
+  writeAcks(out: ByteWriter): void {
+    this.ledger.flush((method, tag, flags) => {
+      this.settleFrames++
+      writeSettle(out, this.channel, method, tag, flags)
+    })
+    metrics.record(metrics.deliveries.acked, this.uncountedAcks)
+    this.uncountedAcks = this.unsentOrphanNacks = 0
+  }
+
+  /** Queues what has been settled so far, for a method whose meaning depends on it. */
+  sendAcks(): void {
+    if (!this.hasUnsent) return
+    const out = new ByteWriter(256)
+    this.writeAcks(out)
+    this.channelWriter.send(out.take())
+  }
+
+  /** The broker takes back every delivery that is outstanding. */
+  forget(): void {
+    this.uncountedAcks = 0
+    metrics.record(metrics.deliveries.stale, this.ledger.size)
+    this.ledger.forget()
+  }
+}

@@ -1,0 +1,161 @@
+/**
+ * The synchronous methods of one raw channel. Replies carry no id, so one request is on the wire at a time,
+ * and it keeps its place until its reply has come, even if its caller has left.
+ */
+import * as Effect from "effect/Effect"
+import { type InvalidInput, RequestTimeout } from "../../../AmqpError.js"
+import { type Closed, isAckTimeout } from "../../errors/closed.js"
+import type { Background, Cancel } from "../../effect/time.js"
+import { refuse, validate } from "../../errors/validate.js"
+import { awaitCallback, type Resume } from "../../effect/waiting.js"
+import { LinkedList, type Linked } from "../../data/linkedList.js"
+import { encodeMethod, type Frame } from "../wire/methodCodec.js"
+import type { MethodName, PartialArguments } from "../wire/methods.js"
+import { ProtocolError } from "../wire/protocol.js"
+
+/** The channel closed for a reason of its own. The request can be sent again on another. */
+export class Discarded {
+  readonly _tag = "Discarded"
+  constructor(
+    readonly closed: Closed,
+    /** Whether it was on its way when this client closed the channel, so that the broker still carries it out. */
+    readonly mayTakeEffect = false
+  ) {}
+}
+
+export type CallError = Closed | Discarded | RequestTimeout | InvalidInput
+
+export type RequestName = { [Name in MethodName]: `${Name}-ok` extends MethodName ? Name : never }[MethodName]
+
+export type Reply<Name extends RequestName> = Frame<
+  (`${Name}-ok` & MethodName) | (Name extends "basic.get" ? "basic.get-empty" : never)
+>
+
+interface Request extends Linked<Request> {
+  readonly name: RequestName
+  readonly bytes: Uint8Array
+  readonly onReply: (reply: never) => unknown
+  resume: Resume<never, CallError> | undefined
+}
+
+export interface RequestContext {
+  readonly channel: number
+  readonly frameMax: number
+  readonly background: Background
+  readonly timeoutMillis: number
+  send(frame: Uint8Array): void
+  /** Returns whether it has ended the channel. If not, the wait goes on. */
+  onOverdue(name: RequestName): boolean
+}
+
+const isCauseOf = (closed: Closed, name: RequestName): boolean =>
+  closed.method === name || (closed.method === undefined && closed.replyCode !== 0 && !isAckTimeout(closed))
+
+export class Requests {
+  /** The first is on the wire. */
+  private readonly queue = new LinkedList<Request>()
+  private closed: Closed | undefined = undefined
+  private cancelWatch: Cancel | undefined = undefined
+
+  constructor(private readonly context: RequestContext) {}
+
+  /** `onReply` runs before the next frame is looked at, whether or not the caller is still waiting. */
+  call<Name extends RequestName, A>(
+    name: Name,
+    args: PartialArguments<Name>,
+    onReply: (reply: Reply<Name>) => A
+  ): Effect.Effect<A, CallError> {
+    return Effect.flatMap(
+      validate(() => this.prepare(name, args, onReply)),
+      (request) =>
+        awaitCallback<A, CallError>(
+          (resume) => {
+            if (this.closed !== undefined) return resume(Effect.fail(new Discarded(this.closed)))
+            request.resume = resume
+            this.enqueue(request)
+          },
+          () => {
+            if (request.resume !== undefined && request !== this.queue.first) this.queue.remove(request)
+            request.resume = undefined
+          }
+        )
+    )
+  }
+
+  /** A request that nobody waits for. Its arguments must be valid. */
+  post<Name extends RequestName>(name: Name, args: PartialArguments<Name>, onReply: () => void): void {
+    if (this.closed === undefined) this.enqueue(this.prepare(name, args, onReply))
+  }
+
+  receive(frame: Frame): void {
+    const request = this.queue.first
+    const isReply =
+      request !== undefined &&
+      (frame.name === `${request.name}-ok` || (frame.name === "basic.get-empty" && request.name === "basic.get"))
+    if (!isReply) throw new ProtocolError(`${frame.name} was not expected on channel ${frame.channel}`)
+    this.cancelWatch?.()
+    this.queue.remove(request)
+    this.sendFirst()
+    try {
+      this.answer(request, Effect.succeed(request.onReply(frame as never) as never))
+    } catch (error) {
+      // The raw connection is about to end over this reply, and `fail` must find the caller.
+      this.queue.append(request)
+      throw error
+    }
+  }
+
+  fail(closed: Closed): void {
+    this.closed = closed
+    this.cancelWatch?.()
+    const sent = this.queue.first
+    for (const request of this.queue.toArray()) {
+      this.queue.remove(request)
+      const isAffected = request === sent && (closed._tag === "ConnectionClosed" || isCauseOf(closed, request.name))
+      this.answer(
+        request,
+        Effect.fail(isAffected ? closed : new Discarded(closed, request === sent && closed.replyCode === 0))
+      )
+    }
+  }
+
+  private prepare<Name extends RequestName>(
+    name: Name,
+    args: PartialArguments<Name>,
+    onReply: Request["onReply"]
+  ): Request {
+    const { channel, frameMax } = this.context
+    const bytes = encodeMethod(channel, name, args)
+    if (bytes.length > frameMax) {
+      const field = name === "connection.update-secret" ? "secret" : "arguments"
+      refuse(field, `must fit one frame of ${frameMax} bytes, but ${name} takes ${bytes.length}`)
+    }
+    return { name, bytes, onReply, resume: undefined, previous: undefined, next: undefined }
+  }
+
+  private answer(request: Request, result: Effect.Effect<never, CallError>): void {
+    const resume = request.resume
+    request.resume = undefined
+    resume?.(result)
+  }
+
+  private enqueue(request: Request): void {
+    this.queue.append(request)
+    if (this.queue.size === 1) this.sendFirst()
+  }
+
+  private sendFirst(): void {
+    const request = this.queue.first
+    if (request === undefined) return
+    this.context.send(request.bytes)
+    this.watch(request)
+  }
+
+  private watch(request: Request): void {
+    const { background, timeoutMillis } = this.context
+    this.cancelWatch = background.after(timeoutMillis, () => {
+      this.answer(request, Effect.fail(new RequestTimeout({ operation: request.name, timeoutMillis })))
+      if (!this.context.onOverdue(request.name)) this.watch(request)
+    })
+  }
+}

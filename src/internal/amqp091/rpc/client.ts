@@ -1,0 +1,205 @@
+/** Calls over direct reply-to. A reply comes to the raw channel that sent its request, or not at all. */
+import { randomUUID } from "node:crypto"
+import * as Deferred from "effect/Deferred"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import {
+  type DecodeFailed,
+  InvalidInput,
+  type PublishError,
+  type PublishNacked,
+  type RequestError,
+  RequestTimeout,
+  RpcFailed,
+  RpcUnserved
+} from "../../../AmqpError.js"
+import { oversizeOf, type Received, ReceivedMessage } from "../consuming/delivery.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
+import { Call } from "../publishing/publishCall.js"
+import { decodeMessage, encodeMessage } from "../../message/codec.js"
+import { DIRECT_REPLY_TO, MAX_TTL_MILLIS } from "../../message/message.js"
+import { type PublisherOptions, type PublisherSettings, publisherSettings } from "../publishing/options.js"
+import type { PublishWindow } from "../publishing/publishWindow.js"
+import { openPublishing } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
+import { type Named, queueRef } from "../topology/queueRef.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { withOutcome } from "../../errors/closed.js"
+import { withTimeout } from "../../effect/time.js"
+import { checkMillis, validate } from "../../errors/validate.js"
+import type { QueueRef } from "../state/topologyRecord.js"
+import type { Frame } from "../wire/methodCodec.js"
+import { ConsumerProbe } from "./consumerProbe.js"
+import { type Contract, RPC_ERROR, type RpcMessage } from "./server.js"
+
+/** Options for one call. */
+export interface RpcCallOptions {
+  /** From the call to its reply. A request that no server has taken by then expires. Default 30 seconds. */
+  readonly timeout?: Duration.DurationInput | undefined
+}
+
+/** The options of an RPC client. */
+export interface ClientOptions
+  extends RpcCallOptions, Pick<PublisherOptions, "maxInFlight" | "maxInFlightBytes" | "tracing"> {
+  /**
+   * Whether a call fails with `RpcUnserved` once its queue has had no consumer for a second. With `false` the request
+   * waits in the queue until its timeout. Default `true`.
+   */
+  readonly requireConsumer?: boolean | undefined
+}
+
+/** Why a call can fail. After `RequestTimeout` or a close, the server may have handled the request all the same. */
+export type RpcError = RequestError | RpcUnserved | RpcFailed | PublishNacked | DecodeFailed
+
+/** Makes any number of calls at a time. A request is never sent twice. */
+export interface Client {
+  /** Sends a request to a queue, and waits for the reply. */
+  readonly call: (queue: Named, request: RpcMessage, options?: RpcCallOptions) => Effect.Effect<Received, RpcError>
+  /** Like `call`, with the request encoded and the reply decoded. */
+  readonly callAs: <Request, Response, RequestI, ResponseI, R>(
+    contract: Contract<Request, Response, RequestI, ResponseI, R>,
+    queue: Named,
+    request: NoInfer<Request>,
+    options?: RpcCallOptions
+  ) => Effect.Effect<Response, RpcError, R>
+}
+
+interface Pending {
+  readonly queue: string
+  readonly reply: Deferred.Deferred<Received, RpcError>
+  /** Until then its publish learns of a lost channel, and knows better whether it was sent. */
+  isConfirmed: boolean
+}
+
+/** Long enough for a server that is starting, or recovering from the same outage. */
+const GRACE_PAUSES_MILLIS = [20, 40, 80, 160, 300, 400]
+
+class Caller {
+  window!: PublishWindow
+  private readonly pending = new Map<string, Pending>()
+  private readonly consumerProbe: ConsumerProbe
+
+  constructor(
+    private readonly connection: ManagedConnection,
+    private readonly settings: PublisherSettings,
+    private readonly options: ClientOptions
+  ) {
+    this.consumerProbe = new ConsumerProbe(connection)
+  }
+
+  listen(rawChannel: RawChannel): Effect.Effect<void, CallError> {
+    return rawChannel.call("basic.consume", { queue: DIRECT_REPLY_TO, noAck: true }, ({ args }) => {
+      const receiver = { noAck: true, deliver: this.receive, cancelledByBroker: () => rawChannel.close() }
+      rawChannel.deliveries.receivers.set(args.consumerTag, receiver)
+      rawChannel.onClosed((closed) => {
+        const failure = Exit.fail(withOutcome(closed, "MayHaveArrived") as RpcError)
+        for (const { isConfirmed, reply } of this.pending.values()) if (isConfirmed) Deferred.unsafeDone(reply, failure)
+      })
+    })
+  }
+
+  call(named: Named, given: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
+    return Effect.gen(this, function* () {
+      // It is published only after the wait for a consumer, and the caller may reuse its buffer meanwhile.
+      const request = snapshotMessage(given)
+      const queue = yield* validate(() => queueRef(this.connection, named))
+      if (typeof request !== "object" || request === null) {
+        return yield* new InvalidInput({ field: "request", problem: "must be an object with a body" })
+      }
+      const timeoutMillis = yield* validate(() => timeoutOf(options?.timeout ?? this.options.timeout))
+      const deadline = this.connection.background.now() + timeoutMillis
+      const unserved = () => new RpcUnserved({ queue: queue.name, reason: "NoConsumer" })
+      let isUnserved = false
+      const served = Effect.gen(this, function* () {
+        for (const pause of GRACE_PAUSES_MILLIS) {
+          isUnserved = !(yield* this.consumerProbe.mayBeServed(queue))
+          if (!isUnserved) return
+          yield* Effect.sleep(pause)
+        }
+        return yield* unserved()
+      })
+      const exchange = Effect.suspend(() => this.exchange(queue, request, deadline))
+      const whole = this.options.requireConsumer === false ? exchange : Effect.zipRight(served, exchange)
+      const operation = `the call to queue "${queue.name}"`
+      return yield* withTimeout(whole, timeoutMillis, () =>
+        isUnserved ? unserved() : new RequestTimeout({ operation, timeoutMillis, detail: this.connection.stallReason })
+      )
+    })
+  }
+
+  private exchange(queue: QueueRef, request: RpcMessage, deadline: number): Effect.Effect<Received, RpcError> {
+    const correlationId = randomUUID()
+    const left = Math.max(1, Math.ceil(deadline - this.connection.background.now()))
+    const message = {
+      ...request,
+      persistent: request.persistent ?? false,
+      expiration: request.expiration ?? (left <= MAX_TTL_MILLIS ? left : undefined),
+      exchange: "",
+      routingKey: queue.name,
+      mandatory: true,
+      replyTo: DIRECT_REPLY_TO,
+      correlationId
+    }
+    return Effect.withFiberRuntime<Received, RpcError>((fiber) => {
+      const pending: Pending = { queue: queue.name, reply: Deferred.unsafeMake(fiber.id()), isConfirmed: false }
+      const call = new Call(this.window, this.settings, [message], false, "admitted", undefined)
+      call.onComplete = (submission) => {
+        const error = submission.error as PublishError | undefined
+        submission.isRead = true
+        pending.isConfirmed = error === undefined
+        if (error !== undefined) Deferred.unsafeDone(pending.reply, Exit.fail(asRpcError(error, queue.name)))
+      }
+      const sent = Effect.mapError(call.effect, (error) => asRpcError(error as PublishError, queue.name))
+      return Effect.acquireUseRelease(
+        Effect.sync(() => this.pending.set(correlationId, pending)),
+        () => Effect.zipRight(sent, Deferred.await(pending.reply)),
+        () =>
+          Effect.sync(() => {
+            this.pending.delete(correlationId)
+            if (!pending.isConfirmed) call.cancel()
+          })
+      )
+    })
+  }
+
+  /** A reply that comes after its call has ended is dropped. */
+  private readonly receive = (frame: Frame<"basic.deliver">): void => {
+    const pending = this.pending.get(frame.properties.correlationId ?? "")
+    if (pending === undefined) return
+    const { queue, reply } = pending
+    this.consumerProbe.seen(queue)
+    const detail = frame.properties.headers?.[RPC_ERROR]
+    const error = typeof detail === "string" ? new RpcFailed({ queue, detail }) : oversizeOf(frame)
+    Deferred.unsafeDone(reply, error === undefined ? Exit.succeed(new ReceivedMessage(frame)) : Exit.fail(error))
+  }
+}
+
+const timeoutOf = (timeout: Duration.DurationInput | undefined): number => checkMillis("timeout", timeout ?? 30_000, 1)
+
+/** The publish has no deadline of its own, so it never times out. */
+const asRpcError = (error: PublishError, queue: string): RpcError =>
+  error._tag === "PublishReturned" ? new RpcUnserved({ queue, reason: "NoQueue" }) : (error as RpcError)
+
+export const openClient = (
+  connection: ManagedConnection,
+  options: ClientOptions
+): Effect.Effect<Client, RequestError, Scope.Scope> =>
+  Effect.gen(function* () {
+    yield* validate(() => timeoutOf(options.timeout))
+    const settings = yield* validate(() =>
+      publisherSettings(connection, { ...options, timeout: Infinity, republish: false })
+    )
+    const caller = new Caller(connection, settings, options)
+    caller.window = (yield* openPublishing(connection, settings, (rawChannel) => caller.listen(rawChannel))).window
+    return {
+      call: (queue, request, callOptions) => caller.call(queue, request, callOptions),
+      callAs: (contract, queue, body, callOptions) =>
+        encodeMessage(contract.request, { body }).pipe(
+          Effect.flatMap((request) => caller.call(queue, request, callOptions)),
+          Effect.flatMap((reply) => decodeMessage(contract.response, reply))
+        )
+    }
+  })

@@ -1,0 +1,137 @@
+/**
+ * What a connection has declared and not removed since, for replay on its next raw connection.
+ * It follows the broker's own rules for auto-deletion, as far as this connection can see, so it stays as small as
+ * the live topology.
+ */
+import { ByteWriter } from "../../bytes/byteWriter.js"
+import { writeTable } from "../wire/encodeTable.js"
+import type { Table } from "../../data/table.js"
+
+export interface ExchangeDeclaration {
+  readonly name: string
+  readonly type: string
+  readonly durable: boolean
+  readonly autoDelete: boolean
+  readonly internal: boolean
+  readonly arguments: Table
+}
+
+export interface QueueDeclaration {
+  /** Empty for a server-named queue. */
+  readonly name: string
+  readonly durable: boolean
+  readonly exclusive: boolean
+  readonly autoDelete: boolean
+  readonly arguments: Table
+}
+
+/** A queue's current name. Handles and consumers share the record's object, and so follow a renaming. */
+export interface QueueRef {
+  name: string
+  readonly declaration: QueueDeclaration | undefined
+}
+
+export interface RecordedQueue extends QueueRef {
+  declaration: QueueDeclaration
+}
+
+export interface Binding {
+  readonly source: string
+  readonly destination: string
+  readonly destinationKind: "queue" | "exchange"
+  readonly routingKey: string
+  readonly arguments: Table
+}
+
+export const queueType = (queue: QueueRef): unknown => queue.declaration?.arguments["x-queue-type"]
+
+/** The broker compares arguments whatever their order. */
+const bindingKey = (binding: Binding): string => {
+  const out = new ByteWriter(64)
+  const sorted = Object.entries(binding.arguments).sort(([a], [b]) => (a < b ? -1 : 1))
+  writeTable(out, "arguments", Object.fromEntries(sorted))
+  return JSON.stringify([binding.source, binding.routingKey, out.take().toString("latin1")])
+}
+
+const destinationKey = (kind: Binding["destinationKind"], name: string): string => `${kind}:${name}`
+
+export class TopologyRecord {
+  readonly exchanges: Map<string, ExchangeDeclaration> = new Map()
+  readonly queues: Map<string, RecordedQueue> = new Map()
+  private readonly byDestination = new Map<string, Map<string, Binding>>()
+  private readonly bySource = new Map<string, Set<Binding>>()
+
+  bindings(): Array<Binding> {
+    return [...this.byDestination.values()].flatMap((bindings) => [...bindings.values()])
+  }
+
+  bindingsTo(kind: Binding["destinationKind"], name: string): Array<Binding> {
+    return [...(this.byDestination.get(destinationKey(kind, name))?.values() ?? [])]
+  }
+
+  hasBinding(binding: Binding): boolean {
+    return this.bySource.get(binding.source)?.has(binding) ?? false
+  }
+
+  declareExchange(declaration: ExchangeDeclaration): void {
+    this.exchanges.set(declaration.name, declaration)
+  }
+
+  declareQueue(name: string, declaration: QueueDeclaration): RecordedQueue {
+    const queue = this.queues.get(name) ?? { name, declaration }
+    queue.declaration = declaration
+    this.queues.set(name, queue)
+    return queue
+  }
+
+  renameQueue(queue: RecordedQueue, name: string): void {
+    if (name === queue.name) return
+    const bindings = this.bindingsTo("queue", queue.name)
+    for (const binding of bindings) this.bind({ ...binding, destination: name })
+    this.deleteQueue(queue.name)
+    queue.name = name
+    this.queues.set(name, queue)
+  }
+
+  bind(binding: Binding): void {
+    const destination = destinationKey(binding.destinationKind, binding.destination)
+    const bindings = this.byDestination.get(destination) ?? new Map<string, Binding>()
+    const key = bindingKey(binding)
+    if (bindings.has(key)) return
+    this.byDestination.set(destination, bindings.set(key, binding))
+    this.bySource.set(binding.source, (this.bySource.get(binding.source) ?? new Set<Binding>()).add(binding))
+  }
+
+  unbind(binding: Binding): void {
+    const destination = destinationKey(binding.destinationKind, binding.destination)
+    const bindings = this.byDestination.get(destination)
+    const key = bindingKey(binding)
+    const recorded = bindings?.get(key)
+    if (bindings === undefined || recorded === undefined) return
+    bindings.delete(key)
+    if (bindings.size === 0) this.byDestination.delete(destination)
+
+    const siblings = this.bySource.get(binding.source)!
+    siblings.delete(recorded)
+    if (siblings.size > 0) return
+    this.bySource.delete(binding.source)
+    if (this.exchanges.get(binding.source)?.autoDelete) this.deleteExchange(binding.source)
+  }
+
+  deleteQueue(name: string): void {
+    this.queues.delete(name)
+    for (const binding of this.bindingsTo("queue", name)) this.unbind(binding)
+  }
+
+  deleteExchange(name: string): void {
+    this.exchanges.delete(name)
+    for (const binding of [...(this.bySource.get(name) ?? []), ...this.bindingsTo("exchange", name)]) {
+      this.unbind(binding)
+    }
+  }
+
+  /** The connection's last consumer of the queue has ended for good. */
+  lastConsumerLeft(name: string): void {
+    if (this.queues.get(name)?.declaration.autoDelete) this.deleteQueue(name)
+  }
+}

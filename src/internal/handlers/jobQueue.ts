@@ -1,0 +1,139 @@
+/** The order in which deliveries go to handlers. The prefetch bounds what waits here. */
+import type { Background, Cancel } from "../effect/time.js"
+import { Deque } from "../data/deque.js"
+
+/** Turns deliveries `D` into jobs. A job is one delivery, or a batch. */
+export interface JobQueue<D, Job> {
+  /** How many jobs could start now. */
+  readonly ready: number
+  add(delivery: D): void
+  take(): Job | undefined
+  /** The job's handler has ended. */
+  done(job: Job): void
+  /** Removes and returns every delivery that has not started. */
+  clear(): Array<D>
+  deliveriesOf(job: Job): ReadonlyArray<D>
+}
+
+export class InOrder<D> implements JobQueue<D, D> {
+  protected readonly waiting: Deque<D> = new Deque()
+
+  get ready(): number {
+    return this.waiting.size
+  }
+
+  add(delivery: D): void {
+    this.waiting.push(delivery)
+  }
+
+  take(): D | undefined {
+    return this.waiting.shift()
+  }
+
+  done(_job: D): void {}
+
+  clear(): Array<D> {
+    return this.waiting.drain()
+  }
+
+  deliveriesOf(job: D): ReadonlyArray<D> {
+    return [job]
+  }
+}
+
+/** Of each key, only one delivery is in the line or running. It keeps its key through an outage, until it has ended. */
+export class ByKey<D> extends InOrder<D> {
+  private readonly blocked = new Map<unknown, Deque<D> | undefined>()
+  private readonly keys = new Map<D, unknown>()
+
+  constructor(private readonly keyOf: (delivery: D) => unknown) {
+    super()
+  }
+
+  /** Throws what the user's function throws, and then takes nothing. */
+  override add(delivery: D): void {
+    const key = this.keyOf(delivery)
+    if (key === undefined) return this.waiting.push(delivery)
+    if (!this.blocked.has(key)) {
+      this.blocked.set(key, undefined)
+      return this.makeReady(key, delivery)
+    }
+    const blocked = this.blocked.get(key) ?? new Deque<D>()
+    this.blocked.set(key, blocked)
+    blocked.push(delivery)
+  }
+
+  override done(job: D): void {
+    const key = this.keys.get(job)
+    if (!this.keys.delete(job)) return
+    const next = this.blocked.get(key)?.shift()
+    if (next === undefined) this.blocked.delete(key)
+    else this.makeReady(key, next)
+  }
+
+  override clear(): Array<D> {
+    const blockedDeliveries = [...this.blocked.values()].flatMap((blocked) => blocked?.drain() ?? [])
+    const readyDeliveries = this.waiting.drain()
+    for (const delivery of readyDeliveries) this.done(delivery)
+    return [...readyDeliveries, ...blockedDeliveries]
+  }
+
+  private makeReady(key: unknown, delivery: D): void {
+    this.keys.set(delivery, key)
+    this.waiting.push(delivery)
+  }
+}
+
+/** A batch is ready when it is full, or when its first delivery has waited long enough. */
+export class InBatches<D> implements JobQueue<D, ReadonlyArray<D>> {
+  onReady: () => void = () => {}
+  private readonly waiting = new Deque<{ readonly delivery: D; readonly dueAt: number }>()
+  private isDue = false
+  private cancelTimer: Cancel | undefined = undefined
+
+  constructor(
+    private readonly size: number,
+    private readonly waitMillis: number,
+    private readonly background: Background
+  ) {}
+
+  get ready(): number {
+    return Math.max(Math.floor(this.waiting.size / this.size), this.isDue ? 1 : 0)
+  }
+
+  add(delivery: D): void {
+    this.waiting.push({ delivery, dueAt: this.background.now() + this.waitMillis })
+    if (this.waiting.size === 1) this.watchFirst()
+  }
+
+  take(): ReadonlyArray<D> | undefined {
+    if (this.ready === 0) return undefined
+    const batch = Array.from({ length: Math.min(this.size, this.waiting.size) }, () => this.waiting.shift()!.delivery)
+    this.watchFirst()
+    return batch
+  }
+
+  done(): void {}
+
+  clear(): Array<D> {
+    const waiting = this.waiting.drain()
+    this.watchFirst()
+    return waiting.map((each) => each.delivery)
+  }
+
+  deliveriesOf(job: ReadonlyArray<D>): ReadonlyArray<D> {
+    return job
+  }
+
+  private watchFirst(): void {
+    this.cancelTimer?.()
+    this.cancelTimer = undefined
+    this.isDue = false
+    const first = this.waiting.peek()
+    if (first === undefined || this.waitMillis === Infinity) return
+    this.cancelTimer = this.background.after(Math.max(0, first.dueAt - this.background.now()), () => {
+      this.isDue = true
+      this.onReady()
+    })
+  }
+}

@@ -1,0 +1,44 @@
+/** When a reader's progress is saved: at its start, at intervals, and at its end. A store that hangs holds up none. */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import { type Background, waitAtMost } from "../effect/time.js"
+import type { Progress } from "./progress.js"
+import type { SavedOffset } from "./savedOffset.js"
+
+const FIRST_SAVE_MILLIS = 1000
+
+export class OffsetSaver {
+  private readonly save: Effect.Effect<void>
+  private fiber: Fiber.Fiber<never> | undefined = undefined
+  private isStopped = false
+
+  constructor(
+    readonly saved: SavedOffset,
+    current: () => Progress | undefined,
+    private readonly everyMillis: number,
+    private readonly background: Background
+  ) {
+    this.save = saved.save(current)
+  }
+
+  /** Waits a moment for the first save, without which a restart would skip what comes in between. */
+  get start(): Effect.Effect<void> {
+    return Effect.flatMap(Effect.makeLatch(), (tried) => {
+      if (this.isStopped) return Effect.void
+      const later = Effect.forever(Effect.delay(this.save, this.everyMillis))
+      this.fiber = this.background.fork(this.save.pipe(Effect.zipRight(tried.open), Effect.zipRight(later)))
+      return Effect.asVoid(waitAtMost(tried.await, FIRST_SAVE_MILLIS))
+    })
+  }
+
+  stop(timeoutMillis: number): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
+      this.isStopped = true
+      // A save that is under way may end, so that two writes never meet. One that hangs makes way for the last.
+      yield* waitAtMost(this.saved.idle, timeoutMillis / 2)
+      if (this.fiber !== undefined) yield* Fiber.interruptFork(this.fiber)
+      if (yield* waitAtMost(this.save, timeoutMillis)) return
+      yield* Effect.logError(`Could not save the stream offset under "${this.saved.key}": the store did not answer`)
+    })
+  }
+}

@@ -1,0 +1,79 @@
+/** A message as users write it, and the rules that the broker would enforce by closing the channel. */
+import { refuse } from "../errors/validate.js"
+import { isTable, mergeTables, type Table } from "../data/table.js"
+import type { Properties } from "../amqp091/wire/properties.js"
+
+/** Text, which is sent as UTF-8; bytes; or segments of bytes, which are sent one after the other. */
+export type Body = string | Uint8Array | ReadonlyArray<Uint8Array>
+
+/** Where a message goes, and its properties. */
+export interface Envelope extends Properties {
+  /** By default the nameless exchange, which routes to the queue that `routingKey` names. */
+  readonly exchange?: string | undefined
+  /** Default empty. */
+  readonly routingKey?: string | undefined
+  /**
+   * Whether it is a failure that no queue takes the message. By default it is for the nameless exchange, unless the
+   * message is a direct reply.
+   */
+  readonly mandatory?: boolean | undefined
+}
+
+/** A message to publish. */
+export interface Message extends Envelope {
+  /** Without `release` it is copied as the call takes the message, so a later change to it is never sent. */
+  readonly body: Body
+  /**
+   * Makes the publish zero-copy: the body goes to the socket as it is, and must not change until this has run.
+   * It runs exactly once for each run of the publishing effect, whatever the outcome, and possibly after it.
+   */
+  readonly release?: (() => void) | undefined
+}
+
+export const DIRECT_REPLY_TO = "amq.rabbitmq.reply-to"
+/** Ten years. */
+export const MAX_TTL_MILLIS = 315_360_000_000
+
+export const checkExpiration = (expiration: string | number): void => {
+  if (!/^\d+$/.test(String(expiration)) || Number(expiration) > MAX_TTL_MILLIS) {
+    refuse("expiration", `must be a whole number of milliseconds, from 0 to ${MAX_TTL_MILLIS}`)
+  }
+}
+
+export const checkRoutingHeaders = ({ BCC, CC }: Table): void => {
+  if (CC !== undefined && !Array.isArray(CC)) refuse("headers.CC", "must be an array of routing keys")
+  if (BCC !== undefined && !Array.isArray(BCC)) refuse("headers.BCC", "must be an array of routing keys")
+}
+
+/** What is not a table is passed on as it is, for the encoder to refuse. */
+const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table | undefined => {
+  if (under === undefined || over === undefined) return over === undefined ? under : over
+  if (!isTable(under)) return under
+  return isTable(over) ? mergeTables(under, over) : over
+}
+
+/**
+ * A message over its defaults, with a trace context on top. Headers are merged. Each property is named, because a
+ * spread would miss the getters of a class.
+ */
+export const completed = (message: Message, defaults: Envelope = {}, context?: Table): Required<Message> => ({
+  body: message.body,
+  release: message.release,
+  headers: mergeHeaders(mergeHeaders(defaults.headers, message.headers), context),
+  exchange: message.exchange ?? defaults.exchange,
+  routingKey: message.routingKey ?? defaults.routingKey,
+  mandatory: message.mandatory ?? defaults.mandatory,
+  contentType: message.contentType ?? defaults.contentType,
+  contentEncoding: message.contentEncoding ?? defaults.contentEncoding,
+  persistent: message.persistent ?? defaults.persistent,
+  priority: message.priority ?? defaults.priority,
+  correlationId: message.correlationId ?? defaults.correlationId,
+  replyTo: message.replyTo ?? defaults.replyTo,
+  expiration: message.expiration ?? defaults.expiration,
+  messageId: message.messageId ?? defaults.messageId,
+  timestamp: message.timestamp ?? defaults.timestamp,
+  type: message.type ?? defaults.type,
+  userId: message.userId ?? defaults.userId,
+  appId: message.appId ?? defaults.appId,
+  clusterId: message.clusterId ?? defaults.clusterId
+})

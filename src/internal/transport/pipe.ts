@@ -1,0 +1,49 @@
+/** What a raw connection needs from a transport: bytes both ways. */
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { ConnectionFailed, InvalidInput } from "../../AmqpError.js"
+
+/** Where a broker listens. */
+export interface Endpoint {
+  /** A name or an address. An IPv6 address has no brackets. */
+  readonly host: string
+  readonly port: number
+  /** Whether the scheme is `amqps`. */
+  readonly tls: boolean
+}
+
+export const describeEndpoint = ({ host, port, tls }: Endpoint): string =>
+  `${tls ? "amqps" : "amqp"}://${host.includes(":") ? `[${host}]` : host}:${port}`
+
+/** A pipe never calls its listener from within one of its own methods, nor after `destroy`. */
+export interface PipeListener {
+  /** The listener keeps the chunk: nobody may change it afterwards. */
+  onData(chunk: Uint8Array): void
+  /** Called once, after the last chunk. No error means that the peer hung up. */
+  onEnd(error: unknown): void
+}
+
+export interface Pipe {
+  /**
+   * Writes the chunks in order. `done` runs exactly once and never within this call, when nothing can read the chunks
+   * any more, also if the pipe has ended or is destroyed. The next write comes only after that.
+   */
+  write(chunks: ReadonlyArray<Uint8Array>, done: (isWritten: boolean) => void): void
+  pause(): void
+  resume(): void
+  /** Ends the pipe at once. A second call is harmless. */
+  destroy(): void
+}
+
+/** Opens a pipe, which the scope destroys. It has no deadline of its own, and interrupting it leaves nothing behind. */
+export type Dial = (
+  endpoint: Endpoint,
+  listener: PipeListener
+) => Effect.Effect<Pipe, ConnectionFailed | InvalidInput, Scope.Scope>
+
+export const DialKey: unique symbol = Symbol.for("effect-rabbitmq/Transport")
+
+/** A way to reach the broker, in place of the built-in TCP and TLS. */
+export interface Transport {
+  readonly [DialKey]: Dial
+}

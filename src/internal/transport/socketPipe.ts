@@ -1,0 +1,197 @@
+/** A pipe over any `Socket` of `@effect/platform`. */
+import * as Socket from "@effect/platform/Socket"
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Option from "effect/Option"
+import * as Queue from "effect/Queue"
+import type * as Scope from "effect/Scope"
+import type { ConnectionFailed } from "../../AmqpError.js"
+import { rootOf, scrub } from "../errors/secrets.js"
+import { waitAtMost } from "../effect/time.js"
+import { connectFailure } from "./connectFailure.js"
+import type { Dial, Endpoint, Pipe, PipeListener } from "./pipe.js"
+
+export type OpenSocket = (endpoint: Endpoint) => Effect.Effect<Socket.Socket, unknown, Scope.Scope>
+
+/** What lies under a `Socket`, which itself cannot be paused or tuned. Each kind has some of these. */
+interface Underlying {
+  binaryType?: string
+  pause?(): void
+  resume?(): void
+  setNoDelay?(noDelay: boolean): void
+  destroy?(): void
+  terminate?(): void
+}
+
+/** The tag of `NodeSocket.NetSocket`, whose package is not a dependency. */
+const NetSocket = Context.GenericTag<Underlying>("@effect/platform-node/NodeSocket/NetSocket")
+
+/** Only an effect that the handler returns gets to see these services. */
+const findUnderlying: Effect.Effect<Underlying | undefined> = Effect.zipWith(
+  Effect.serviceOption(NetSocket),
+  Effect.serviceOption(Socket.WebSocket),
+  (net, web) => Option.getOrUndefined<Underlying>(Option.orElse(net, () => web))
+)
+
+/** For a socket that goes on reading while the pipe is paused. */
+const MAX_HELD_BYTES = 256 * 1024 * 1024
+
+/** How long a scope waits for the finalizers of the socket. */
+const CLOSE_MILLIS = 5000
+
+class SocketPipe implements Pipe {
+  private underlying: Underlying | undefined = undefined
+  private hasRead = false
+  private held: Array<Uint8Array> = []
+  private heldBytes = 0
+  private done: ((isWritten: boolean) => void) | undefined = undefined
+  private isPaused = false
+  private isOver = false
+
+  constructor(
+    private readonly listener: PipeListener,
+    private readonly outgoing: Queue.Queue<Uint8Array>,
+    private readonly destroyed: Effect.Latch
+  ) {}
+
+  write(chunks: ReadonlyArray<Uint8Array>, done: (isWritten: boolean) => void): void {
+    if (this.isOver) return queueMicrotask(() => done(false))
+    this.done = done
+    // A copy, since a Socket does not tell when it is done with a buffer.
+    Queue.unsafeOffer(this.outgoing, Buffer.concat(chunks))
+  }
+
+  pause(): void {
+    this.isPaused = true
+    this.underlying?.pause?.()
+  }
+
+  resume(): void {
+    this.isPaused = false
+    queueMicrotask(() => {
+      this.release(() => !this.isPaused)
+      if (!this.isPaused) this.underlying?.resume?.()
+    })
+  }
+
+  destroy(): void {
+    if (this.isOver) return
+    this.isOver = true
+    this.destroyed.unsafeOpen()
+    queueMicrotask(() => this.settle(false))
+  }
+
+  /** Runs until the socket ends or fails. */
+  run(socket: Socket.Socket, onOpen: Effect.Effect<void>): Effect.Effect<void, unknown, Scope.Scope> {
+    return Effect.flatMap(socket.writer, (write) => {
+      const writeNext = Queue.take(this.outgoing).pipe(
+        Effect.flatMap(write),
+        Effect.map(() => this.settle(!this.isOver))
+      )
+      return Effect.raceFirst(socket.run(this.onChunk, { onOpen }), Effect.forever(writeNext))
+    })
+  }
+
+  /** A Socket closes gracefully, which leaves it open for as long as the peer does not read or answer. */
+  abort(): void {
+    // By now the Socket has taken its own listener off, but `destroy` without an error emits none.
+    this.underlying?.destroy?.()
+    this.underlying?.terminate?.()
+  }
+
+  end(error: unknown): void {
+    this.release(() => true)
+    const wasOver = this.isOver
+    this.isOver = true
+    if (!wasOver) this.listener.onEnd(error)
+    this.settle(false)
+  }
+
+  /** The work is done here and not in the returned effect, since those run concurrently and lose the order. */
+  private readonly onChunk = (chunk: Uint8Array): Effect.Effect<void, Error> | void => {
+    if (this.isOver) return
+    // A copy, since a Socket may use its buffer again.
+    const copy = Buffer.from(chunk)
+    if (this.isPaused || this.held.length > 0) {
+      this.held.push(copy)
+      this.heldBytes += copy.length
+      if (this.heldBytes > MAX_HELD_BYTES) {
+        return Effect.fail(new Error(`the socket cannot be paused, and over ${MAX_HELD_BYTES} bytes wait to be read`))
+      }
+    } else this.listener.onData(copy)
+    if (this.hasRead) return
+    this.hasRead = true
+    return Effect.map(findUnderlying, (underlying) => this.adopt(underlying))
+  }
+
+  private adopt(underlying: Underlying | undefined): void {
+    this.underlying = underlying
+    underlying?.setNoDelay?.(true)
+    // Blobs are read asynchronously, so a small message could overtake a large one.
+    if (underlying?.binaryType === "blob") underlying.binaryType = "arraybuffer"
+    if (this.isPaused) underlying?.pause?.()
+  }
+
+  private release(mayGoOn: () => boolean): void {
+    let count = 0
+    while (count < this.held.length && !this.isOver && mayGoOn()) {
+      const chunk = this.held[count++]!
+      this.heldBytes -= chunk.length
+      this.listener.onData(chunk)
+    }
+    this.held = this.isOver ? [] : this.held.slice(count)
+  }
+
+  private settle(isWritten: boolean): void {
+    const done = this.done
+    this.done = undefined
+    done?.(isWritten)
+  }
+}
+
+/** The original may hold the socket, and with it a key or a URL's token. */
+const plainError = (error: unknown): Error => {
+  const { code, message } = rootOf(error)
+  const closed = Socket.SocketCloseError.is(error) ? "ECONNRESET" : undefined
+  return Object.assign(new Error(scrub(message)), { code: code ?? closed })
+}
+
+export const dialSocket =
+  (open: OpenSocket): Dial =>
+  (endpoint, listener) =>
+    Effect.uninterruptibleMask((restore) =>
+      Effect.gen(function* () {
+        const destroyed = yield* Effect.makeLatch()
+        // The contract of `write` keeps this to one item.
+        const pipe = new SocketPipe(listener, yield* Queue.unbounded<Uint8Array>(), destroyed)
+        const opened = yield* Deferred.make<Pipe, ConnectionFailed>()
+
+        const finish = (exit: Exit.Exit<void, unknown>): Effect.Effect<void> => {
+          const error = Exit.isSuccess(exit) ? undefined : Cause.squash(exit.cause)
+          return Effect.map(Deferred.fail(opened, connectFailure(endpoint, error)), (wasDialling) => {
+            pipe.abort()
+            if (wasDialling) pipe.destroy()
+            else pipe.end(error === undefined ? undefined : plainError(error))
+          })
+        }
+        const fiber = yield* Effect.suspend(() => open(endpoint)).pipe(
+          Effect.flatMap((socket) => pipe.run(socket, Effect.asVoid(Deferred.succeed(opened, pipe)))),
+          Effect.scoped,
+          Effect.raceFirst(destroyed.await),
+          Effect.exit,
+          Effect.flatMap(finish),
+          Effect.interruptible,
+          Effect.forkDaemon
+        )
+        const close = Effect.suspend(() => {
+          pipe.destroy()
+          return waitAtMost(Fiber.await(fiber), CLOSE_MILLIS)
+        })
+        yield* Effect.addFinalizer(() => close)
+        return yield* Effect.onInterrupt(restore(Deferred.await(opened)), () => close)
+      })
+    )

@@ -1,0 +1,180 @@
+/** From the TLS options to what `tls.connect` takes, for one connection attempt. */
+import { createHash, X509Certificate } from "node:crypto"
+import { readFile } from "node:fs/promises"
+import { isIP } from "node:net"
+import * as Tls from "node:tls"
+import * as FileSystem from "@effect/platform/FileSystem"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
+import { InvalidInput } from "../../../AmqpError.js"
+import { reveal, rootOf, textAt } from "../../errors/secrets.js"
+import { checkChoice, refuse, validate } from "../../errors/validate.js"
+import { holdsKey, readCertificates, readKey, unwrap } from "./pem.js"
+import { describeEndpoint, type Endpoint } from "../pipe.js"
+import type { Material, TlsFile, TlsOptions, TlsVersion } from "./options.js"
+import { systemAuthorities } from "./trustStore.js"
+
+interface Content {
+  readonly field: string
+  readonly bytes: Buffer
+}
+
+interface Loaded {
+  readonly ca: ReadonlyArray<Content> | undefined
+  readonly cert: Content | undefined
+  readonly key: Content | undefined
+  readonly pkcs12: Content | undefined
+  readonly passphrase: string | undefined
+  readonly minVersion: TlsVersion
+  readonly maxVersion: TlsVersion
+}
+
+const VERSIONS: ReadonlyArray<TlsVersion> = ["TLSv1.2", "TLSv1.3"]
+
+const unreadable = (field: string, path: string, error: unknown): InvalidInput => {
+  // What was given as a path may be the key itself.
+  const isPath = path.length < 200 && !/-----|\n/.test(path)
+  const why = rootOf(error).code ?? textAt(error, "reason") ?? "unknown error"
+  const problem = isPath
+    ? `names the file "${path}", which cannot be read (${why})`
+    : `names a file that cannot be read (${why}). Tls.file takes a path; give content without it`
+  return new InvalidInput({ field, problem })
+}
+
+const readPath = (path: string): Effect.Effect<Uint8Array, unknown> =>
+  Effect.flatMap(Effect.serviceOption(FileSystem.FileSystem), (service): Effect.Effect<Uint8Array, unknown> =>
+    Option.isSome(service) ? service.value.readFile(path) : Effect.tryPromise((signal) => readFile(path, { signal }))
+  )
+
+const isFile = (material: unknown): material is TlsFile =>
+  Predicate.isTagged(material, "TlsFile") && textAt(material, "path") !== undefined
+
+const load = (field: string, material: Material): Effect.Effect<Content, InvalidInput> => {
+  if (isFile(material)) {
+    return Effect.mapBoth(readPath(material.path), {
+      onFailure: (error) => unreadable(field, material.path, error),
+      onSuccess: (bytes) => ({ field, bytes: Buffer.from(bytes) })
+    })
+  }
+  return validate(() => {
+    const content = reveal<string | Uint8Array>(material)
+    return typeof content === "string" || content instanceof Uint8Array
+      ? { field, bytes: Buffer.from(content) }
+      : refuse(field, "must be text, bytes, a Redacted of either, or Tls.file(path)")
+  })
+}
+
+const loadIfGiven = (
+  field: string,
+  material: Material | undefined
+): Effect.Effect<Content | undefined, InvalidInput> =>
+  material === undefined ? Effect.succeed(undefined) : load(field, material)
+
+const isList = (ca: TlsOptions["ca"]): ca is ReadonlyArray<Material> => Array.isArray(ca)
+
+const loadAuthorities = (ca: TlsOptions["ca"]): Effect.Effect<Loaded["ca"], InvalidInput> =>
+  isList(ca)
+    ? Effect.forEach(ca, (each, index) => load(`tls.ca[${index}]`, each))
+    : Effect.map(loadIfGiven("tls.ca", ca), (one) => one && [one])
+
+const checkSettings = (options: TlsOptions): Pick<Loaded, "passphrase" | "minVersion" | "maxVersion"> => {
+  const minVersion = checkChoice("tls.minVersion", options.minVersion ?? "TLSv1.2", VERSIONS)
+  const maxVersion = checkChoice("tls.maxVersion", options.maxVersion ?? "TLSv1.3", VERSIONS)
+  const passphrase = reveal<string | undefined>(options.passphrase)
+  if (minVersion > maxVersion) refuse("tls.minVersion", "must not be above tls.maxVersion")
+  if (typeof (passphrase ?? "") !== "string") refuse("tls.passphrase", "must be a string, or a Redacted of one")
+  if (typeof (options.serverName ?? "") !== "string") refuse("tls.serverName", "must be a string")
+  // The text "false", from an environment variable, must not turn verification off.
+  checkChoice("tls.dangerouslySkipVerification", options.dangerouslySkipVerification ?? false, [true, false])
+  if (isList(options.ca) && options.ca.length === 0) {
+    refuse("tls.ca", "must not be empty. Leave it out to use the system's trust store")
+  }
+  if (options.pkcs12 !== undefined && (options.cert ?? options.key) !== undefined) {
+    refuse("tls.pkcs12", "takes the place of tls.cert and tls.key. Give one or the other")
+  }
+  if (options.key !== undefined && options.cert === undefined) refuse("tls.cert", "is needed with tls.key")
+  return { minVersion, maxVersion, passphrase }
+}
+
+const identity = ({ cert, key, passphrase, pkcs12 }: Loaded): Tls.SecureContextOptions => {
+  if (pkcs12 !== undefined) return { pfx: unwrap(pkcs12.bytes), passphrase }
+  if (cert === undefined) return {}
+  const chain = readCertificates(cert.field, cert.bytes)
+  const holder = key ?? (holdsKey(cert.bytes) ? cert : refuse("tls.key", "is needed with tls.cert"))
+  const privateKey = readKey(holder.field, holder.bytes, passphrase)
+  // OpenSSL wants the client's own certificate first.
+  const own =
+    chain.find((pem) => new X509Certificate(pem).checkPrivateKey(privateKey)) ??
+    refuse("tls.key", "does not belong to the certificate in tls.cert")
+  return {
+    cert: [own, ...chain.filter((pem) => pem !== own)].join(""),
+    key: privateKey.export({ type: "pkcs8", format: "pem" })
+  }
+}
+
+const build = (loaded: Loaded): Tls.SecureContext => {
+  const { maxVersion, minVersion, passphrase, pkcs12 } = loaded
+  const own = identity(loaded)
+  const ca = loaded.ca?.flatMap(({ bytes, field }) => readCertificates(field, bytes)) ?? [...systemAuthorities()]
+  try {
+    return Tls.createSecureContext({ ...own, ca, minVersion, maxVersion })
+  } catch (error) {
+    const { message } = rootOf(error)
+    if (pkcs12 === undefined) return refuse("tls.cert", `cannot be used: ${message}`)
+    if (/mac verify/i.test(message)) {
+      return refuse("tls.passphrase", passphrase ? "does not decrypt tls.pkcs12" : "is needed to decrypt tls.pkcs12")
+    }
+    return /unsupported/i.test(message)
+      ? refuse("tls.pkcs12", "uses a cipher that OpenSSL 3 has retired, such as RC2. Export it again with AES")
+      : refuse("tls.pkcs12", `must be a PKCS#12 archive (${message}). To name a file, use Tls.file(path)`)
+  }
+}
+
+const MAX_CONTEXTS = 8
+
+/** By a digest of what they were built from. One that holds the system's authorities blocks for tens of ms to build. */
+const contexts = new Map<string, Tls.SecureContext>()
+
+const contextFor = (loaded: Loaded): Tls.SecureContext => {
+  const hash = createHash("sha256").update(JSON.stringify([loaded.minVersion, loaded.maxVersion, loaded.passphrase]))
+  for (const content of [...(loaded.ca ?? []), loaded.cert, loaded.key, loaded.pkcs12]) {
+    if (content !== undefined) hash.update(`${content.field} ${content.bytes.length} `).update(content.bytes)
+  }
+  const digest = hash.digest("hex")
+  const context = contexts.get(digest) ?? build(loaded)
+  contexts.delete(digest)
+  contexts.set(digest, context)
+  if (contexts.size > MAX_CONTEXTS) contexts.delete(contexts.keys().next().value!)
+  return context
+}
+
+export const secureOptions = (
+  endpoint: Endpoint,
+  options: TlsOptions
+): Effect.Effect<Tls.ConnectionOptions, InvalidInput> =>
+  Effect.gen(function* () {
+    const loaded: Loaded = {
+      ...(yield* validate(() => checkSettings(options))),
+      ca: yield* loadAuthorities(options.ca),
+      cert: yield* loadIfGiven("tls.cert", options.cert),
+      key: yield* loadIfGiven("tls.key", options.key),
+      pkcs12: yield* loadIfGiven("tls.pkcs12", options.pkcs12)
+    }
+    const secureContext = yield* validate(() => contextFor(loaded))
+    if (options.dangerouslySkipVerification) {
+      yield* Effect.logWarning(
+        `The certificate of ${describeEndpoint(endpoint)} is not verified, so anyone on the network can pose as the ` +
+          "broker. Give tls.ca in place of dangerouslySkipVerification or verify=verify_none."
+      )
+    }
+    // SNI allows neither an address nor a final dot.
+    const name = (options.serverName || endpoint.host).replace(/\.$/, "")
+    return {
+      secureContext,
+      ...(options.serverName === "" || isIP(name) !== 0 ? {} : { servername: name }),
+      checkServerIdentity: (_, certificate) => Tls.checkServerIdentity(name, certificate),
+      // Always set, so that NODE_TLS_REJECT_UNAUTHORIZED has no say.
+      rejectUnauthorized: !options.dangerouslySkipVerification
+    }
+  })

@@ -1,6 +1,0 @@
-import { expect, it } from "vitest"
-import { scrub } from "../../../src/internal/shared/secrets.js"
-
-it("scrub leaves its own marker alone, even if a secret is a part of that", () => {
-  expect(scrub("bad key", ["e"])).toBe("bad k<redacted>y")
-})
