@@ -7,18 +7,29 @@ import imports from "./scripts/lint/imports.js"
 const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 
 /** From the top. Imports, of types too, go sideways or down. */
+const amqp091 = (...parts) => parts.map((part) => `internal/amqp091/${part}`)
 const layers = [
   ["*"],
-  ["internal/testBroker", "internal/streams", "internal/rpc", "internal/channel"],
-  ["internal/topology"],
-  ["internal/consuming"],
-  ["internal/publishing"],
-  ["internal/recovery"],
-  ["internal/link", "internal/credentials"],
-  ["internal/shared", "AmqpError.ts"],
-  ["internal/state"],
-  ["internal/wire"]
+  amqp091("testBroker", "channel", "rpc", "streams", "handles.ts"),
+  amqp091("consuming"),
+  amqp091("publishing"),
+  amqp091("topology"),
+  amqp091("managed"),
+  amqp091("raw"),
+  // Nothing below this line knows a protocol, but for the pure part of AMQP 0-9-1, which `protocols` keeps apart.
+  ["internal/reconnect", "internal/handlers"],
+  ["internal/transport"],
+  ["internal/credentials", "internal/message", "internal/telemetry"],
+  ["internal/errors", "AmqpError.ts"],
+  ["internal/effect"],
+  // Pure from here on: no Effect and no I/O, and being the lowest layers, none through an import either.
+  amqp091("state"),
+  amqp091("wire"),
+  ["internal/bytes", "internal/data"]
 ]
+
+/** Only a public module, or a file of the same folder, may import from one of these. */
+const protocols = ["internal/amqp091"]
 
 const untypedExport =
   "ExportNamedDeclaration > VariableDeclaration > VariableDeclarator:not([id.typeAnnotation])" +
@@ -55,7 +66,7 @@ export default defineConfig(
     files: ["src/**/*.ts"],
     plugins: { imports },
     rules: {
-      "imports/direction": ["error", { root: here("src"), layers }],
+      "imports/direction": ["error", { root: here("src"), layers, protocols }],
       "imports/no-cycle": "error",
       "no-console": "error",
       "no-restricted-imports": [
@@ -68,11 +79,15 @@ export default defineConfig(
     }
   },
   {
-    files: ["src/internal/{state,wire}/**/*.ts"],
+    files: ["src/internal/{amqp091/state,amqp091/wire,bytes,data}/**/*.ts"],
     rules: {
       "no-restricted-imports": [
         "error",
-        { patterns: [{ regex: "^(?!\\.|node:buffer$)", message: "state/ and wire/ use no Effect and do no I/O." }] }
+        {
+          patterns: [
+            { regex: "^(?!\\.|node:buffer$)", message: "This folder is pure: it uses no Effect and does no I/O." }
+          ]
+        }
       ],
       "no-restricted-globals": [
         "error",

@@ -63,7 +63,7 @@ const importsOf = (modules: ReadonlyArray<string>): string =>
     `import * as root from "effect-rabbitmq"`,
     ...modules.map((name) => `import * as ${name} from "effect-rabbitmq/${name}"`),
     `// @ts-expect-error The types of internal modules are closed too.`,
-    `import type { Parser } from "effect-rabbitmq/internal/wire/Parser"`,
+    `import type { Parser } from "effect-rabbitmq/internal/amqp091/wire/parser"`,
     ...modules.map((name) => `assert.equal(root.${name}, ${name})`)
   ].join("\n")
 

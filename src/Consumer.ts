@@ -10,7 +10,6 @@ import type * as Stream from "effect/Stream"
 import type { ConsumeError, DecodeFailed, RequestError } from "./AmqpError.js"
 import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
 import { deliveryStream } from "./internal/amqp091/consuming/deliveryStream.js"
-import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
 import type { ConsumerOptions, StreamOptions } from "./internal/amqp091/consuming/options.js"
 import {
   type BatchHandler,
@@ -19,9 +18,10 @@ import {
   type Handler,
   makeQueueConsumer
 } from "./internal/amqp091/consuming/queueConsumer.js"
-import { decodeMessage, type Encoded, type Format } from "./internal/message/codec.js"
-import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import type { Connection } from "./internal/amqp091/managed/service.js"
+import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { decodeMessage, type Encoded, type Format } from "./internal/message/codec.js"
 
 export type { Running } from "./internal/handlers/lifecycle.js"
 export type {

@@ -10,7 +10,7 @@ import type { Message } from "./internal/message/message.js"
 
 export type { Codec, Encoded, Format, TypedMessage } from "./internal/message/codec.js"
 export type { Body, Envelope, Message } from "./internal/message/message.js"
-export type { Properties } from "./internal/amqp091/wire/properties.js"
+export type { Properties } from "./internal/data/properties.js"
 
 /** Encodes the body and sets the content type, which gives a message for `send`, a batch or a sink. */
 export const encode: <A, I, R>(

@@ -8,9 +8,9 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { RequestError } from "./AmqpError.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { type PublisherOptions, publisherSettings } from "./internal/amqp091/publishing/options.js"
 import * as internal from "./internal/amqp091/publishing/publisher.js"
-import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { validate } from "./internal/errors/validate.js"
 
 export type { CallOptions, PublisherOptions as Options } from "./internal/amqp091/publishing/options.js"
@@ -30,7 +30,7 @@ export const make = (
     const connection = yield* currentConnection
     const settings = yield* validate(() => publisherSettings(connection, options))
     const { window } = yield* internal.openPublishing(connection, settings)
-    return internal.publisherOf(window, settings)
+    return internal.publisherOf(window)
   })
 
 /** A publisher for the lifetime of the layer. */

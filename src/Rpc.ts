@@ -9,14 +9,14 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "./AmqpError.js"
 import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
-import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
 import type { HandlerOptions, SubscriptionOptions } from "./internal/amqp091/consuming/options.js"
 import { makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
-import { decodeMessage, encodeMessage } from "./internal/message/codec.js"
-import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { type Client, type ClientOptions, openClient } from "./internal/amqp091/rpc/client.js"
 import { type Contract, replying, type RpcHandler } from "./internal/amqp091/rpc/server.js"
+import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { decodeMessage, encodeMessage } from "./internal/message/codec.js"
 
 export type {
   Client,

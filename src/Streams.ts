@@ -8,11 +8,8 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "./AmqpError.js"
-import { type Running as RunningConsumer, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
-import type { Envelope } from "./internal/message/message.js"
-import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import { sharedOperations } from "./internal/amqp091/handles.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
-import { validate } from "./internal/errors/validate.js"
 import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/amqp091/streams/options.js"
 import { makeStreamConsumer } from "./internal/amqp091/streams/streamConsumer.js"
 import {
@@ -21,9 +18,12 @@ import {
   type SuperStream,
   superStreamOf
 } from "./internal/amqp091/streams/superStream.js"
-import { sharedOperations } from "./internal/amqp091/handles.js"
 import type { StreamSettings } from "./internal/amqp091/topology/queueOptions.js"
+import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { mergeTables } from "./internal/data/table.js"
+import { validate } from "./internal/errors/validate.js"
+import { type Running as RunningConsumer, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import type { Envelope } from "./internal/message/message.js"
 
 export type {
   Offset,

@@ -17,10 +17,10 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { type ConnectError, InvalidInput } from "./AmqpError.js"
 import * as Connection from "./Connection.js"
-import { type Named, nameOf } from "./internal/amqp091/topology/queueRef.js"
-import { checkInteger, validate } from "./internal/errors/validate.js"
 import type { Broker } from "./internal/amqp091/testBroker/broker.js"
 import type { QueuedMessage, QueueState } from "./internal/amqp091/testBroker/snapshots.js"
+import { type Named, nameOf } from "./internal/amqp091/topology/queueRef.js"
+import { checkInteger, validate } from "./internal/errors/validate.js"
 
 export type { QueuedMessage, QueueState } from "./internal/amqp091/testBroker/snapshots.js"
 

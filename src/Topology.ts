@@ -7,18 +7,18 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RequestError } from "./AmqpError.js"
+import { type Exchange, exchangeHandle, type Queue, queueHandle, sharedOperations } from "./internal/amqp091/handles.js"
+import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
+import type { QueueRef } from "./internal/amqp091/state/topologyRecord.js"
+import type { BindingOptions, ExchangeOptions } from "./internal/amqp091/topology/exchangeOptions.js"
+import { declareQueueOn, type Operations } from "./internal/amqp091/topology/operations.js"
+import type { QueueOptions, TemporaryQueueOptions } from "./internal/amqp091/topology/queueOptions.js"
+import { type Named, nameOf, queueRef } from "./internal/amqp091/topology/queueRef.js"
 import {
   type DeleteExchangeOptions,
   type DeleteQueueOptions,
   sharedTopologyChannel
 } from "./internal/amqp091/topology/topologyChannel.js"
-import { type Named, nameOf, queueRef } from "./internal/amqp091/topology/queueRef.js"
-import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
-import type { QueueRef } from "./internal/amqp091/state/topologyRecord.js"
-import type { BindingOptions, ExchangeOptions } from "./internal/amqp091/topology/exchangeOptions.js"
-import { type Exchange, exchangeHandle, type Queue, queueHandle, sharedOperations } from "./internal/amqp091/handles.js"
-import { declareQueueOn, type Operations } from "./internal/amqp091/topology/operations.js"
-import type { QueueOptions, TemporaryQueueOptions } from "./internal/amqp091/topology/queueOptions.js"
 
 export type { GetOptions, GetResult } from "./internal/amqp091/consuming/get.js"
 export type {

@@ -17,12 +17,13 @@ const onImport = (visit) => {
 
 /**
  * `layers` lists, from the top, the files and folders of each layer, relative to `root`; "*" stands for the other
- * files directly in `root`. A file may import from its own layer and from those below.
+ * files directly in `root`. A file may import from its own layer and from those below. Only the files
+ * directly in `root` may import from outside into one of the folders that `protocols` lists.
  */
 const direction = {
   meta: { type: "problem", schema: false },
   create(context) {
-    const [{ layers, root }] = context.options
+    const [{ layers, protocols, root }] = context.options
     const layerOf = (path) => {
       const named = layers.findIndex((parts) => parts.some((part) => path === part || path.startsWith(`${part}/`)))
       return named >= 0 || path.includes("/") ? named : layers.findIndex((parts) => parts.includes("*"))
@@ -34,6 +35,10 @@ const direction = {
     return onImport((node, specifier) => {
       if (!isRelative(specifier)) return
       const to = pathWithin(root, resolveImport(context.filename, specifier))
+      const protocol = protocols.find((folder) => to.startsWith(`${folder}/`))
+      if (protocol !== undefined && from.includes("/") && !from.startsWith(`${protocol}/`)) {
+        return context.report({ node, message: `${from} is outside ${protocol}, and may not import from it` })
+      }
       if (layerOf(to) >= layerOf(from)) return
       context.report({ node, message: `${from} may import only from its own layer and those below, not ${to}` })
     })

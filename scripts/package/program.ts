@@ -5,10 +5,10 @@ import assert from "node:assert/strict"
 
 const url = process.argv[2] ?? assert.fail("Give the broker's URL as the argument")
 
-for (const path of ["internal/wire/Parser", "internal/wire/Parser.js"]) {
+for (const path of ["internal/amqp091/wire/parser", "internal/amqp091/wire/parser.js"]) {
   await assert.rejects(import(`effect-rabbitmq/${path}`), { code: "ERR_PACKAGE_PATH_NOT_EXPORTED" })
 }
-for (const path of ["dist/internal/wire/Parser.js", "src/internal/wire/Parser.ts"]) {
+for (const path of ["dist/internal/amqp091/wire/parser.js", "src/internal/amqp091/wire/parser.ts"]) {
   await assert.rejects(import(`effect-rabbitmq/${path}`), { code: "ERR_MODULE_NOT_FOUND" })
 }
 

@@ -159,7 +159,7 @@ describe("the in-memory broker refuses by name", () => {
 
 it("loads the in-memory broker only when its layer is built, and lets the process exit", async () => {
   const hook = `export const load = (url, context, next) => {
-    if (url.includes("/internal/testBroker/")) writeSync(1, "loaded\\n")
+    if (url.includes("/internal/amqp091/testBroker/")) writeSync(1, "loaded\\n")
     return next(url, context)
   }; import { writeSync } from "node:fs"`
   const program = `

@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs"
 import type { Profiler } from "node:inspector"
 
-const METRICS_MODULE = "/internal/shared/metrics.js"
+const METRICS_MODULE = "/internal/telemetry/metrics.js"
 const TOP = 25
 
 const describe = ({ callFrame: { functionName, lineNumber, url } }: Profiler.ProfileNode): string => {

@@ -1,7 +1,7 @@
 import * as fc from "effect/FastCheck"
 import assert from "node:assert/strict"
 import type { Table } from "../../src/internal/data/table.js"
-import { EncodeError, ProtocolError } from "../../src/internal/amqp091/wire/protocol.js"
+import { EncodeError, ProtocolError } from "../../src/internal/bytes/codecErrors.js"
 import { foreignTable, table } from "../internal/amqp091/wire/arbitraries.js"
 import { decodeTable, encodeTable, nestedTable, sized } from "../internal/amqp091/wire/bytes.js"
 import { mutate, WIRE_TOKENS } from "./mutate.js"

@@ -16,27 +16,30 @@ const brokenRules = async (file: string, code: string) => {
 
 describe("the linter", () => {
   it.each([
-    ["Topology.ts", 'export * from "./internal/wire/protocol.js"'],
-    ["internal/link/a.ts", 'import "../../AmqpError.js"'],
-    ["internal/link/a.ts", 'import "../credentials/b.js"'],
-    ["internal/wire/a.ts", 'import "node:buffer"'],
-    ["internal/wire/protocol.ts", 'export type { Parser } from "./Parser.js"'],
+    ["Topology.ts", 'export * from "./internal/amqp091/wire/protocol.js"'],
+    ["internal/transport/a.ts", 'import "../../AmqpError.js"'],
+    ["internal/transport/a.ts", 'import "../credentials/b.js"'],
+    ["internal/amqp091/wire/a.ts", 'import "node:buffer"'],
+    ["internal/amqp091/wire/protocol.ts", 'export type { Parser } from "./parser.js"'],
     ["A.ts", "export const a = 1"]
   ])("lets %s say %s", async (file, code) => {
     expect(await brokenRules(file, code)).toEqual([])
   })
 
   it.each([
-    ["internal/link/a.ts", 'import "../recovery/b.js"', "imports/direction"],
-    ["internal/link/a.ts", 'export type B = import("../recovery/b.js").B', "imports/direction"],
-    ["internal/rpc/a.ts", 'export type { Table } from "../../Table.js"', "imports/direction"],
-    ["internal/state/a.ts", 'import "../../AmqpError.js"', "imports/direction"],
+    ["internal/amqp091/raw/a.ts", 'import "../managed/b.js"', "imports/direction"],
+    ["internal/amqp091/raw/a.ts", 'export type B = import("../managed/b.js").B', "imports/direction"],
+    ["internal/amqp091/rpc/a.ts", 'export type { Table } from "../../../Table.js"', "imports/direction"],
+    ["internal/data/a.ts", 'import "../../AmqpError.js"', "imports/direction"],
+    ["internal/reconnect/a.ts", 'import "../amqp091/raw/b.js"', "imports/direction"],
+    ["internal/transport/a.ts", 'import "../amqp091/wire/b.js"', "imports/direction"],
+    ["internal/bytes/a.ts", 'import "../effect/b.js"', "imports/direction"],
     ["internal/elsewhere/a.ts", "export {}", "imports/direction"],
     ["A.ts", 'import "../test/b.js"', "imports/direction"],
-    ["internal/wire/protocol.ts", 'import "./Parser.js"', "imports/no-cycle"],
-    ["internal/link/a.ts", 'import "effect-rabbitmq/Table"', "no-restricted-imports"],
-    ["internal/wire/a.ts", 'import "effect/Effect"', "no-restricted-imports"],
-    ["internal/state/a.ts", 'import "node:fs"', "no-restricted-imports"],
+    ["internal/amqp091/wire/protocol.ts", 'import "./parser.js"', "imports/no-cycle"],
+    ["internal/amqp091/raw/a.ts", 'import "effect-rabbitmq/Table"', "no-restricted-imports"],
+    ["internal/amqp091/wire/a.ts", 'import "effect/Effect"', "no-restricted-imports"],
+    ["internal/amqp091/state/a.ts", 'import "node:fs"', "no-restricted-imports"],
     ["A.ts", "export const a = new Map()", "no-restricted-syntax"],
     ["A.ts", "export const a = () => 1", "@typescript-eslint/explicit-module-boundary-types"],
     ["A.ts", "export type A = any", "@typescript-eslint/no-explicit-any"]

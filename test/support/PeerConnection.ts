@@ -1,10 +1,12 @@
 import type { Socket } from "node:net"
 import { ByteWriter } from "../../src/internal/bytes/byteWriter.js"
+import { beginFrame, endFrame } from "../../src/internal/amqp091/wire/frames.js"
 import type { Table } from "../../src/internal/data/table.js"
 import { encodeMethod, type Frame } from "../../src/internal/amqp091/wire/methodCodec.js"
 import { type MethodName, methods, type PartialArguments } from "../../src/internal/amqp091/wire/methods.js"
 import { Parser } from "../../src/internal/amqp091/wire/parser.js"
-import { type Properties, writeHeader } from "../../src/internal/amqp091/wire/properties.js"
+import { type Properties } from "../../src/internal/data/properties.js"
+import { writeHeader } from "../../src/internal/amqp091/wire/properties.js"
 import {
   FRAME_BODY,
   FRAME_END,
@@ -133,9 +135,9 @@ export class PeerConnection {
     writeHeader(out, channel, body.length, message)
     const step = this.frameMax - FRAME_OVERHEAD
     for (let at = 0; at < body.length; at += step) {
-      const mark = out.openFrame(FRAME_BODY, channel)
+      const mark = beginFrame(out, FRAME_BODY, channel)
       out.bytes(body.subarray(at, at + step))
-      out.closeFrame(mark)
+      endFrame(out, mark)
     }
     this.sendRaw(out.take())
   }

@@ -1,26 +1,26 @@
 /** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
 import * as Effect from "effect/Effect"
 import { type PublishError, PublishTimeout, type RequestError } from "../../AmqpError.js"
-import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
+import { withTimeout } from "../effect/time.js"
+import { checkMillis, validate } from "../errors/validate.js"
 import { completed, type Message } from "../message/message.js"
+import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
+import { ManagedChannel } from "./managed/managedChannel.js"
+import type { ManagedConnection } from "./managed/managedConnection.js"
+import { perConnection } from "./managed/service.js"
 import { type CallOptions, DEFAULT_TIMEOUT_MILLIS } from "./publishing/options.js"
 import { publishShared } from "./publishing/publisher.js"
 import { snapshotMessage } from "./publishing/snapshots.js"
+import { type QueueRef, queueType } from "./state/topologyRecord.js"
+import type { BindingOptions } from "./topology/exchangeOptions.js"
+import { type Operations, operationsOf } from "./topology/operations.js"
+import type { Named } from "./topology/queueRef.js"
 import {
   type DeleteExchangeOptions,
   type DeleteQueueOptions,
   type QueueStatus,
   sharedTopologyChannel
 } from "./topology/topologyChannel.js"
-import { ManagedChannel } from "./managed/managedChannel.js"
-import type { Named } from "./topology/queueRef.js"
-import { perConnection } from "./managed/service.js"
-import type { ManagedConnection } from "./managed/managedConnection.js"
-import { withTimeout } from "../effect/time.js"
-import { checkMillis, validate } from "../errors/validate.js"
-import { type QueueRef, queueType } from "./state/topologyRecord.js"
-import type { BindingOptions } from "./topology/exchangeOptions.js"
-import { type Operations, operationsOf } from "./topology/operations.js"
 
 /** A queue on the broker. */
 export interface Queue {
@@ -62,14 +62,14 @@ export const sharedOperations: (connection: ManagedConnection) => Operations = p
   operationsOf(sharedTopologyChannel(connection))
 )
 
-/** Apart from the declarations, whose refusal would take back the messages that were fetched. */
+/** Not the channel of declarations: a refused declaration closes that, which would requeue what was fetched. */
 const getChannel = perConnection((connection) => new ManagedChannel(connection))
 
 const get = (connection: ManagedConnection, queue: QueueRef, options: GetOptions): GetResult =>
   Effect.suspend(() => {
     const channel = getChannel(connection)
     const fetch = getOne(channel, queue, options, (rawChannel) => rawChannel)
-    // So would a get from a queue that is missing.
+    // A get from a missing queue closes this channel and requeues earlier gets, so check first.
     const hasUnsettled = (channel.current?.deliveries.ledger.size ?? 0) > 0 && queueType(queue) !== "stream"
     return hasUnsettled ? Effect.zipRight(sharedTopologyChannel(connection).checkQueue(queue), fetch) : fetch
   })
@@ -109,12 +109,7 @@ export const queueHandle = (connection: ManagedConnection, queue: QueueRef): Que
     publish: (message, options) =>
       Effect.uninterruptibleMask((restore) => {
         const publish = (given: Message) =>
-          publishShared(
-            connection,
-            () => ({ ...completed(given), exchange: "", routingKey: queue.name }),
-            options,
-            restore
-          )
+          publishShared(connection, { ...completed(given), exchange: "", routingKey: queue.name }, options, restore)
         if (queue.declaration?.name !== "" || connection.rawConnection !== undefined) return publish(message)
         const kept = snapshotMessage(message)
         return Effect.matchCauseEffect(restore(awaitNewName(connection, queue, options)), {
@@ -135,7 +130,7 @@ export const exchangeHandle = (connection: ManagedConnection, name: string): Exc
     delete: (options) => operations.deleteExchange(name, options),
     publish: (message, options) =>
       Effect.uninterruptibleMask((restore) =>
-        publishShared(connection, () => ({ ...completed(message), exchange: name }), options, restore)
+        publishShared(connection, { ...completed(message), exchange: name }, options, restore)
       )
   }
 }

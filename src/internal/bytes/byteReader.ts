@@ -1,5 +1,5 @@
 /** Reads big-endian values from a range of a buffer. No read passes `end`, whatever a length field claims. */
-import { ProtocolError } from "../amqp091/wire/protocol.js"
+import { ProtocolError } from "./codecErrors.js"
 import { decodeRepeatedText, decodeShortText } from "./text.js"
 
 export class ByteReader {

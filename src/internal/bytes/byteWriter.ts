@@ -2,7 +2,7 @@
  * Appends big-endian values to a slab. Bytes before `start` belong to earlier records, and are left alone until
  * `rewind`. A record that outgrows the slab moves to a new one, so positions within it are relative to `start`.
  */
-import { describe, EncodeError, FRAME_END, FRAME_PREFIX_SIZE } from "../amqp091/wire/protocol.js"
+import { describe, EncodeError } from "./codecErrors.js"
 import { encodeShortText } from "./text.js"
 
 const SHORT_STRING_LIMIT = 255
@@ -157,20 +157,6 @@ export class ByteWriter {
   closeLength(mark: number): number {
     const size = this.length - mark
     this.view.setUint32(this.start + mark - 4, size)
-    return size
-  }
-
-  openFrame(type: number, channel: number): number {
-    const at = this.claim(FRAME_PREFIX_SIZE)
-    this.buffer[at] = type
-    this.view.setUint16(at + 1, channel)
-    return this.length
-  }
-
-  /** Returns the size of the payload. */
-  closeFrame(mark: number): number {
-    const size = this.closeLength(mark)
-    this.u8(FRAME_END)
     return size
   }
 }

@@ -1,7 +1,7 @@
 /** The bytes of one socket write. Small pieces are gathered in a slab that is reused, and large ones are only lent. */
 import { ByteWriter } from "./byteWriter.js"
 
-/** Told once the socket can no longer read the batch. */
+/** Told once the socket can no longer read the bytes. */
 export interface WriteListener {
   afterWrite(isWritten: boolean): void
 }

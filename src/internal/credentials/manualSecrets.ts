@@ -1,7 +1,8 @@
 /**
  * The secrets that were set by hand, which stand in for the connection's own until its provider has a new one.
  * None of them is certain to work: the caller may have left before the broker's answer, and the broker's internal user
- * database accepts any update. So after a refused login the next takes its turn, the connection's own included.
+ * database accepts any update. So each refused login moves on to the next of these: the latest one set, the
+ * latest one accepted, and the connection's own.
  */
 import * as Redacted from "effect/Redacted"
 

@@ -15,11 +15,11 @@ import * as Resource from "effect/Resource"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { CredentialsFailed, type InvalidInput } from "../../AmqpError.js"
-import { summarize } from "../errors/closed.js"
-import type { Login, Source } from "./provider.js"
-import { scrub } from "../errors/secrets.js"
-import { checkMillis, validate } from "../errors/validate.js"
 import { Signal } from "../effect/waiting.js"
+import { scrub } from "../errors/secrets.js"
+import { summarize } from "../errors/summary.js"
+import { checkMillis, validate } from "../errors/validate.js"
+import type { Login, Source } from "./provider.js"
 
 export interface Fetched {
   readonly login: Login

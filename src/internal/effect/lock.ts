@@ -3,7 +3,7 @@
  * Effect's semaphore loses its permit for good if a fiber is interrupted just after it has taken it.
  */
 import * as Effect from "effect/Effect"
-import { LinkedList, type Linked } from "../data/linkedList.js"
+import { type Linked, LinkedList } from "../data/linkedList.js"
 import type { Resume } from "./waiting.js"
 
 interface Waiter extends Linked<Waiter> {

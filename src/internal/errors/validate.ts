@@ -3,9 +3,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { InvalidInput } from "../../AmqpError.js"
-import { describe, EncodeError } from "../amqp091/wire/protocol.js"
+import { describe, EncodeError } from "../bytes/codecErrors.js"
 
-export { checkInteger } from "../amqp091/wire/protocol.js"
+export { checkInteger } from "../bytes/codecErrors.js"
 
 /** Anything but a refusal of input is a bug, and is thrown on. */
 export const asInvalidInput = (error: unknown): InvalidInput => {

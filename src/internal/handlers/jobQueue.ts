@@ -1,6 +1,6 @@
 /** The order in which deliveries go to handlers. The prefetch bounds what waits here. */
-import type { Background, Cancel } from "../effect/time.js"
 import { Deque } from "../data/deque.js"
+import type { Background, Cancel } from "../effect/time.js"
 
 /** Turns deliveries `D` into jobs. A job is one delivery, or a batch. */
 export interface JobQueue<D, Job> {

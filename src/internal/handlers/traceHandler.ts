@@ -1,24 +1,24 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Tracer from "effect/Tracer"
-import type { ManagedConnection } from "../amqp091/managed/managedConnection.js"
-import { errorType } from "../errors/closed.js"
-import { describeSpan, extractContext } from "../telemetry/tracing.js"
-import type { QueueDelivery } from "../amqp091/consuming/delivery.js"
+import type { Table } from "../data/table.js"
+import { errorType } from "../errors/summary.js"
+import { describeSpan, extractContext, type Traced } from "../telemetry/tracing.js"
+import type { Endpoint } from "../transport/pipe.js"
 
 const linkTo = (span: Tracer.AnySpan): Tracer.SpanLink => ({ _tag: "SpanLink", span, attributes: {} })
 
 /** Runs a handler in a consumer span: the child of one message's context, or linked to those of a batch. */
 export const traceHandler = (
-  connection: ManagedConnection,
-  deliveries: ReadonlyArray<QueueDelivery>,
+  endpoint: Endpoint,
+  deliveries: ReadonlyArray<Traced & { readonly headers: Table }>,
   isForced: boolean,
   handle: () => Effect.Effect<unknown, unknown>
 ): Effect.Effect<unknown, unknown> => {
   const contexts = deliveries.flatMap((delivery) => extractContext(delivery.headers) ?? [])
   if (contexts.length === 0 && !isForced) return handle()
   const parent = deliveries.length === 1 ? contexts[0] : undefined
-  const { attributes, name } = describeSpan("process", deliveries, connection.latest.settings.endpoint)
+  const { attributes, name } = describeSpan("process", deliveries, endpoint)
   return Effect.suspend(handle).pipe(
     Effect.tapErrorCause((cause) => Effect.annotateCurrentSpan("error.type", errorType(Cause.squash(cause)))),
     Effect.withSpan(name, {

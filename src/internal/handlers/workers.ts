@@ -9,9 +9,9 @@ import type * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import * as HashSet from "effect/HashSet"
 import { refsRestorer } from "../effect/fiberRefs.js"
-import * as metrics from "../telemetry/metrics.js"
 import { type Background, waitAtMost } from "../effect/time.js"
 import { type Resume, Signal } from "../effect/waiting.js"
+import * as metrics from "../telemetry/metrics.js"
 import type { JobQueue } from "./jobQueue.js"
 
 export interface Work<Job> {

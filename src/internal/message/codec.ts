@@ -3,8 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Inspectable from "effect/Inspectable"
 import * as Schema from "effect/Schema"
 import { DecodeFailed, InvalidInput } from "../../AmqpError.js"
-import type { Body, Envelope, Message } from "./message.js"
-import { bytesOf } from "../amqp091/publishing/snapshots.js"
+import { type Body, bytesOf, type Envelope, type Message } from "./message.js"
 
 /** What a codec reads. A `Delivery` is one. */
 export interface Encoded {

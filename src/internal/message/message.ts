@@ -1,7 +1,6 @@
-/** A message as users write it, and the rules that the broker would enforce by closing the channel. */
-import { refuse } from "../errors/validate.js"
+/** A message as users write it. */
+import type { Properties } from "../data/properties.js"
 import { isTable, mergeTables, type Table } from "../data/table.js"
-import type { Properties } from "../amqp091/wire/properties.js"
 
 /** Text, which is sent as UTF-8; bytes; or segments of bytes, which are sent one after the other. */
 export type Body = string | Uint8Array | ReadonlyArray<Uint8Array>
@@ -28,21 +27,6 @@ export interface Message extends Envelope {
    * It runs exactly once for each run of the publishing effect, whatever the outcome, and possibly after it.
    */
   readonly release?: (() => void) | undefined
-}
-
-export const DIRECT_REPLY_TO = "amq.rabbitmq.reply-to"
-/** Ten years. */
-export const MAX_TTL_MILLIS = 315_360_000_000
-
-export const checkExpiration = (expiration: string | number): void => {
-  if (!/^\d+$/.test(String(expiration)) || Number(expiration) > MAX_TTL_MILLIS) {
-    refuse("expiration", `must be a whole number of milliseconds, from 0 to ${MAX_TTL_MILLIS}`)
-  }
-}
-
-export const checkRoutingHeaders = ({ BCC, CC }: Table): void => {
-  if (CC !== undefined && !Array.isArray(CC)) refuse("headers.CC", "must be an array of routing keys")
-  if (BCC !== undefined && !Array.isArray(BCC)) refuse("headers.BCC", "must be an array of routing keys")
 }
 
 /** What is not a table is passed on as it is, for the encoder to refuse. */
@@ -77,3 +61,9 @@ export const completed = (message: Message, defaults: Envelope = {}, context?: T
   appId: message.appId ?? defaults.appId,
   clusterId: message.clusterId ?? defaults.clusterId
 })
+
+/** The segments of a body of bytes. Text cannot change, and anything else is for the encoder to refuse. */
+export const bytesOf = (body: Body): ReadonlyArray<Uint8Array> | undefined => {
+  if (body instanceof Uint8Array) return [body]
+  return Array.isArray(body) && body.every((segment) => segment instanceof Uint8Array) ? [...body] : undefined
+}

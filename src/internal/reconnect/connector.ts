@@ -1,4 +1,4 @@
-/** One attempt to connect, which tries each host once, and the credentials that go with it. */
+/** One attempt to connect, which tries each host once, and the credentials that go with it. It knows no protocol. */
 import * as Effect from "effect/Effect"
 import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
@@ -8,19 +8,38 @@ import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { ConnectError } from "../../AmqpError.js"
-import { openRawConnection } from "../amqp091/raw/handshake.js"
-import type { RawConnection } from "../amqp091/raw/rawConnection.js"
-import type { Login } from "../credentials/provider.js"
-import type { ManagedConnection } from "../amqp091/managed/managedConnection.js"
-import type { Candidate } from "../amqp091/managed/settings.js"
+import type { ManualSecrets } from "../credentials/manualSecrets.js"
+import type { Login, Source } from "../credentials/provider.js"
 
-export interface Opened {
-  readonly rawConnection: RawConnection
+export interface Opened<Raw> {
+  readonly raw: Raw
   /** Frees the socket and the fibers that serve it. */
   readonly release: Effect.Effect<void>
 }
 
-/** A host that is merely away says less than one that turned the client down. */
+/** A host, with the login that its URL or the options give. */
+export interface Host {
+  readonly username: string
+  readonly password: Redacted.Redacted<string>
+}
+
+/** What a protocol supplies. */
+export interface ConnectorPlan<Target extends Host, Raw> {
+  readonly candidates: Effect.Effect<ReadonlyArray<Target>, ConnectError>
+  readonly shuffle: boolean
+  readonly credentials: Source | undefined
+  readonly manualSecrets: ManualSecrets
+  /** Dials and logs in. The scope ends the connection. */
+  open(
+    target: Target,
+    username: string,
+    secret: Redacted.Redacted<string>
+  ): Effect.Effect<Raw, ConnectError, Scope.Scope>
+  /** Hands a renewed secret to the broker. */
+  renew(raw: Raw, secret: Redacted.Redacted<string>): Effect.Effect<void>
+}
+
+/** When all hosts fail, a rejection is reported rather than an unreachable host. */
 const isUnreachable = (error: ConnectError): boolean =>
   error._tag === "ConnectionFailed" && ["Refused", "Unreachable", "Timeout"].includes(error.reason)
 
@@ -28,7 +47,7 @@ const isUnreachable = (error: ConnectError): boolean =>
 const isLoginRefused = (error: ConnectError): boolean =>
   error._tag !== "ConnectionFailed" || error.reason === "VirtualHost"
 
-/** A fiber that runs another's finalizer keeps an entry of its fiber refs for good, and the supervisor lives long. */
+/** Running a finalizer leaves an entry in the running fiber's refs, which would leak in the long-lived supervisor. */
 const closeInOwnFiber = (scope: Scope.CloseableScope): Effect.Effect<void> =>
   Effect.forkDaemon(Scope.close(scope, Exit.void)).pipe(
     Effect.flatMap(Fiber.await),
@@ -36,82 +55,56 @@ const closeInOwnFiber = (scope: Scope.CloseableScope): Effect.Effect<void> =>
     Effect.uninterruptible
   )
 
-export class Connector {
-  /** The provider's latest secret that this connector's raw connection has been given. */
-  private provided: Redacted.Redacted<string> | undefined = undefined
-
-  constructor(private readonly connection: ManagedConnection) {}
-
-  get connect(): Effect.Effect<Opened, ConnectError, Scope.Scope> {
-    const { settings } = this.connection
-    return Effect.gen(this, function* () {
-      const listed = yield* settings.candidates
-      let worst: ConnectError | undefined
-      for (const candidate of settings.shuffle ? yield* Random.shuffle(listed) : listed) {
-        const result = yield* Effect.either(this.connectTo(candidate))
-        if (result._tag === "Right") return result.right
-        if (worst === undefined || isUnreachable(worst)) worst = result.left
-        if (result.left._tag === "CredentialsFailed") break
-      }
-      return yield* Effect.fail(worst!)
-    })
-  }
-
-  /** Each host gets a scope of its own: a refreshed `Resource` would keep its finalizers until the very end. */
-  private connectTo(candidate: Candidate): Effect.Effect<Opened, ConnectError, Scope.Scope> {
-    return Effect.gen(this, function* () {
+export const connect = <Target extends Host, Raw>(
+  plan: ConnectorPlan<Target, Raw>
+): Effect.Effect<Opened<Raw>, ConnectError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const listed = yield* plan.candidates
+    let worst: ConnectError | undefined
+    for (const target of plan.shuffle ? yield* Random.shuffle(listed) : listed) {
+      // Each host gets a scope of its own: a refreshed `Resource` would keep its finalizers until the very end.
       const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
       const release = closeInOwnFiber(scope)
-      const rawConnection = yield* this.logIn(candidate).pipe(
+      const result = yield* logIn(plan, target).pipe(
         Scope.extend(scope),
-        Effect.onError(() => release)
+        Effect.onError(() => release),
+        Effect.either
       )
-      return { rawConnection, release }
-    })
-  }
+      if (result._tag === "Right") return { raw: result.right, release }
+      if (worst === undefined || isUnreachable(worst)) worst = result.left
+      if (result.left._tag === "CredentialsFailed") break
+    }
+    return yield* Effect.fail(worst!)
+  })
 
-  private logIn(candidate: Candidate): Effect.Effect<RawConnection, ConnectError, Scope.Scope> {
-    const { background, manualSecrets, settings } = this.connection
-    const { credentials } = settings
-    const open = (username: string, own: Redacted.Redacted<string>, onRefused: Effect.Effect<void> = Effect.void) =>
-      Effect.suspend(() => {
-        const secret = manualSecrets.forLogin(own)
-        return Effect.tapBoth(openRawConnection(candidate, username, secret, background), {
-          onSuccess: () => Effect.sync(() => manualSecrets.accept(secret)),
-          onFailure: (error) => {
-            if (isLoginRefused(error)) manualSecrets.loginRefused()
-            return error._tag === "AuthenticationFailed" && secret === own ? onRefused : Effect.void
-          }
-        })
+const logIn = <Target extends Host, Raw>(
+  plan: ConnectorPlan<Target, Raw>,
+  target: Target
+): Effect.Effect<Raw, ConnectError, Scope.Scope> => {
+  const { credentials, manualSecrets } = plan
+  const open = (username: string, own: Redacted.Redacted<string>, onRefused: Effect.Effect<void> = Effect.void) =>
+    Effect.suspend(() => {
+      const secret = manualSecrets.forLogin(own)
+      return Effect.tapBoth(plan.open(target, username, secret), {
+        onSuccess: () => Effect.sync(() => manualSecrets.accept(secret)),
+        onFailure: (error) => {
+          if (isLoginRefused(error)) manualSecrets.loginRefused()
+          return error._tag === "AuthenticationFailed" && secret === own ? onRefused : Effect.void
+        }
       })
-    if (credentials === undefined) return open(candidate.username, candidate.password)
-    return Effect.gen(this, function* () {
-      const login = yield* credentials.current
-      this.isNew(login)
-      const rawConnection = yield* open(
-        login.username ?? candidate.username,
-        login.secret,
-        credentials.invalidate(login)
-      )
-      yield* Effect.forkScoped(Stream.runForEach(credentials.renewals, (renewed) => this.renew(rawConnection, renewed)))
-      return rawConnection
     })
-  }
-
-  private isNew(login: Login): boolean {
-    this.connection.manualSecrets.noteProvided(login.secret)
-    if (this.provided !== undefined && Redacted.value(this.provided) === Redacted.value(login.secret)) return false
-    this.provided = login.secret
-    return true
-  }
-
-  private renew(rawConnection: RawConnection, login: Login): Effect.Effect<void> {
-    if (!this.isNew(login)) return Effect.void
-    return Effect.catchAll(rawConnection.updateSecret(login.secret, "The secret was renewed"), (error) =>
-      // A lost raw connection is reported anyway, and the next one logs in with the new secret.
-      error._tag === "Discarded" || error._tag === "ConnectionClosed"
-        ? Effect.void
-        : Effect.logWarning(`Could not hand the renewed secret to the broker. ${error.message}`)
-    )
-  }
+  if (credentials === undefined) return open(target.username, target.password)
+  return Effect.gen(function* () {
+    const login = yield* credentials.current
+    let { secret } = login
+    manualSecrets.noteProvided(secret)
+    const raw = yield* open(login.username ?? target.username, secret, credentials.invalidate(login))
+    const renew = (renewed: Login) => {
+      if (Redacted.value(renewed.secret) === Redacted.value(secret)) return Effect.void
+      manualSecrets.noteProvided((secret = renewed.secret))
+      return plan.renew(raw, secret)
+    }
+    yield* Effect.forkScoped(Stream.runForEach(credentials.renewals, renew))
+    return raw
+  })
 }

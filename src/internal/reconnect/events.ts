@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { ConnectError, ConnectionClosed, ConsumeError, ConsumerCancelled } from "../../AmqpError.js"
-import { Inbox } from "../effect/waiting.js"
+import { Inbox } from "../effect/inbox.js"
 
 /** Where a connection stands. It is fully at work only when `Connected`. */
 export type State =

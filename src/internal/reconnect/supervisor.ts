@@ -1,92 +1,100 @@
-/** Keeps a connection supplied with a raw connection: it waits for the live one to end, and refreshes it on the user's schedule. */
+/**
+ * Keeps a managed connection supplied with a raw one: it waits for that to end, and connects again on the user's
+ * schedule. It knows no protocol.
+ */
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Resource from "effect/Resource"
 import * as Schedule from "effect/Schedule"
-import * as Scope from "effect/Scope"
+import type * as Scope from "effect/Scope"
 import type { ConnectError, ConnectionClosed } from "../../AmqpError.js"
-import type { RawConnection } from "../amqp091/raw/rawConnection.js"
+import { type Background, nextTurn } from "../effect/time.js"
 import { amendClose, closedByApplication } from "../errors/closed.js"
 import * as metrics from "../telemetry/metrics.js"
-import { makeBackground, nextTurn } from "../effect/time.js"
-import { validate } from "../errors/validate.js"
-import { Connector, type Opened } from "./connector.js"
-import type { ConnectionOptions } from "../amqp091/managed/options.js"
-import { Replay } from "../amqp091/managed/replay.js"
-import { ManagedConnection } from "../amqp091/managed/managedConnection.js"
-import { settingsOf } from "../amqp091/managed/settings.js"
+import type { Opened } from "./connector.js"
 
-type LiveConnection = Resource.Resource<Opened, ConnectError>
+export interface ReconnectPolicy {
+  readonly connectSchedule: Schedule.Schedule<unknown, ConnectError> | undefined
+  /** Absent if recovery is off. */
+  readonly schedule: Schedule.Schedule<unknown, ConnectionClosed | ConnectError> | undefined
+  readonly stableAfterMillis: number
+}
 
-const refreshed = (live: LiveConnection): Effect.Effect<Opened, ConnectError> =>
-  Effect.zipRight(Resource.refresh(live), Resource.get(live))
+export interface Supervisable {
+  readonly awaitEnd: Effect.Effect<ConnectionClosed>
+}
+
+/** What a protocol supplies. */
+export interface SupervisorPlan<Raw extends Supervisable> {
+  readonly policy: ReconnectPolicy
+  readonly background: Background
+  readonly connect: Effect.Effect<Opened<Raw>, ConnectError, Scope.Scope>
+  isClosing(): boolean
+  connected(raw: Raw, isFirst: boolean): void
+  /** Brings back what the lost connection had. It is interrupted if this one is lost too. */
+  restore(raw: Raw): Effect.Effect<void>
+  /** `attempt` counts the attempts since the schedule last started afresh. */
+  disconnected(cause: ConnectionClosed, attempt: number): void
+  reconnecting(attempt: number, cause: ConnectionClosed | ConnectError): void
+  /** No raw connection will come again. There is no cause after an interruption or a defect. */
+  ended(cause: ConnectionClosed | undefined): void
+}
+
+type Live<Raw> = Resource.Resource<Opened<Raw>, ConnectError>
 
 /** Makes attempts for as long as the schedule allows. Fails with the last cause. */
-const retryConnect = <Lost>(
-  live: LiveConnection,
+const retryConnect = <Raw, Lost>(
+  live: Live<Raw>,
   driver: Schedule.ScheduleDriver<unknown, Lost | ConnectError>,
   first: Lost,
   announce: (cause: Lost | ConnectError) => Effect.Effect<void>
-): Effect.Effect<Opened, Lost | ConnectError> =>
+): Effect.Effect<Opened<Raw>, Lost | ConnectError> =>
   Effect.gen(function* () {
     let cause: Lost | ConnectError = first
     while (Option.isSome(yield* Effect.option(driver.next(cause)))) {
       yield* announce(cause)
-      const result = yield* Effect.either(refreshed(live))
+      const result = yield* Effect.either(Effect.zipRight(Resource.refresh(live), Resource.get(live)))
       if (result._tag === "Right") return result.right
       cause = result.left
-      // An attempt can fail without any I/O, and a schedule need not wait.
+      // An attempt can fail without any I/O, and a schedule need not wait, so this loop could starve the event loop.
       yield* nextTurn
     }
     return yield* Effect.fail(cause)
   })
 
-const connectFirst = (connection: ManagedConnection, live: LiveConnection): Effect.Effect<Opened, ConnectError> =>
+const connectFirst = <Raw>(policy: ReconnectPolicy, live: Live<Raw>): Effect.Effect<Opened<Raw>, ConnectError> =>
   Effect.catchAll(Resource.get(live), (error) =>
-    Effect.flatMap(Schedule.driver(connection.settings.connectSchedule ?? Schedule.stop), (driver) =>
+    Effect.flatMap(Schedule.driver(policy.connectSchedule ?? Schedule.stop), (driver) =>
       retryConnect(live, driver, error, (cause) => Effect.logWarning(`Connecting again. ${cause.message}`))
     )
   )
 
-/** Consumers come back by themselves once the raw connection is out. Only when they all have is the recovery whole. */
-const restore = (connection: ManagedConnection, rawConnection: RawConnection): Effect.Effect<void> =>
-  Effect.gen(function* () {
-    const replay = new Replay(connection, rawConnection)
-    yield* replay.all
-    connection.replayed()
-    yield* replay.remainder
-    yield* connection.changes.until(() =>
-      [...connection.subscribers].every((each) => each.attachedTo === rawConnection)
-    )
-    // A shutdown stops the consumers that were still missing.
-    if (rawConnection.closed === undefined && !connection.isClosing) connection.recovered()
-  })
-
-/** Ends when no raw connection will come any more, with the reason. */
-const keepAlive = (
-  connection: ManagedConnection,
-  live: LiveConnection,
-  first: Opened
+/** Ends, with the reason, when the application closes the connection or the schedule gives up. */
+const reconnectUntilEnd = <Raw extends Supervisable>(
+  plan: SupervisorPlan<Raw>,
+  live: Live<Raw>,
+  first: Opened<Raw>
 ): Effect.Effect<ConnectionClosed> =>
   Effect.gen(function* () {
-    const { background, settings } = connection
-    const driver = yield* Schedule.driver(settings.schedule ?? Schedule.stop)
-    const announce = (cause: ConnectionClosed | ConnectError) =>
-      Effect.sync(() => connection.emit({ _tag: "Reconnecting", attempt: ++connection.attempt, cause }))
+    const { background, policy } = plan
+    const driver = yield* Schedule.driver(policy.schedule ?? Schedule.stop)
+    let attempt = 0
+    const announce = (cause: ConnectionClosed | ConnectError) => Effect.sync(() => plan.reconnecting(++attempt, cause))
 
     for (let opened = first; ;) {
-      const { rawConnection } = opened
+      const { raw } = opened
       const openedAt = background.now()
-      const work = opened === first ? Effect.void : restore(connection, rawConnection)
-      const lost = yield* Effect.raceFirst(rawConnection.awaitEnd, Effect.zipRight(work, Effect.never))
-      if (connection.isClosing) return closedByApplication()
-      if (background.now() - openedAt >= settings.stableAfterMillis) {
-        connection.attempt = 0
+      const restore = opened === first ? Effect.void : plan.restore(raw)
+      const lost = yield* Effect.raceFirst(raw.awaitEnd, Effect.zipRight(restore, Effect.never))
+      if (plan.isClosing()) return closedByApplication()
+      const wasStable = background.now() - openedAt >= policy.stableAfterMillis
+      if (wasStable) {
+        attempt = 0
         yield* driver.reset
       }
-      connection.disconnected(lost)
+      plan.disconnected(lost, attempt)
       yield* opened.release
 
       const next = yield* Effect.either(retryConnect(live, driver, lost, announce))
@@ -95,18 +103,21 @@ const keepAlive = (
       }
       opened = next.right
       metrics.record(metrics.reconnects, 1)
-      connection.connected(opened.rawConnection)
+      plan.connected(opened.raw, false)
     }
   })
 
-const supervise = (connection: ManagedConnection, ready: Deferred.Deferred<void, ConnectError>): Effect.Effect<void> =>
+/** Runs until the connection has ended for good. `ready` gets the outcome of the first connect. */
+export const supervise = <Raw extends Supervisable>(
+  plan: SupervisorPlan<Raw>,
+  ready: Deferred.Deferred<void, ConnectError>
+): Effect.Effect<void> =>
   Effect.gen(function* () {
-    const live = yield* Resource.manual(Effect.interruptible(new Connector(connection).connect))
-    const first = yield* connectFirst(connection, live)
-    connection.connected(first.rawConnection)
-    connection.replayed()
+    const live = yield* Resource.manual(Effect.interruptible(plan.connect))
+    const first = yield* connectFirst(plan.policy, live)
+    plan.connected(first.raw, true)
     yield* Deferred.succeed(ready, undefined)
-    return yield* keepAlive(connection, live, first)
+    return yield* reconnectUntilEnd(plan, live, first)
   }).pipe(
     Effect.scoped,
     Effect.onExit((exit) =>
@@ -115,26 +126,9 @@ const supervise = (connection: ManagedConnection, ready: Deferred.Deferred<void,
         if (exit._tag === "Failure" && !isStartUp && Cause.isDie(exit.cause)) {
           yield* Effect.logError("Recovery has stopped", exit.cause)
         }
-        connection.end(exit._tag === "Success" ? exit.value : (connection.latest?.closed ?? closedByApplication()))
-        if (!connection.isClosing) connection.finish()
+        plan.ended(exit._tag === "Success" ? exit.value : undefined)
       })
     ),
     Effect.exit,
     Effect.asVoid
-  )
-
-export const openManagedConnection = (
-  options: ConnectionOptions
-): Effect.Effect<ManagedConnection, ConnectError, Scope.Scope> =>
-  Effect.uninterruptibleMask((restoreInterruption) =>
-    Effect.gen(function* () {
-      const connection = new ManagedConnection(yield* validate(() => settingsOf(options)), yield* makeBackground)
-      const ready = yield* Deferred.make<void, ConnectError>()
-      connection.supervisor = connection.background.fork(supervise(connection, ready))
-      // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
-      yield* Scope.addFinalizer(yield* Effect.scope, Effect.uninterruptible(connection.close))
-      // The scope may live on, and must not be left with a connection that nobody has.
-      yield* Effect.onError(restoreInterruption(Deferred.await(ready)), () => connection.close)
-      return connection
-    })
   )

@@ -1,14 +1,12 @@
 /**
- * Heartbeats in both directions. They run on real time, like the broker that they keep company with.
+ * Heartbeats in both directions. They run on real time, as the broker's do.
  *
  * Silence is counted in ticks, not read from a clock. After the event loop has been busy, one late tick fires, and the
  * waiting input is read before the next: so a stall of this process is not taken for a dead peer.
  */
-import { FRAME_END, FRAME_HEARTBEAT } from "../amqp091/wire/protocol.js"
 import type { WriteBuffer } from "../bytes/writeBuffer.js"
 import type { FrameSource, SocketWriter } from "./socketWriter.js"
 
-const FRAME = new Uint8Array([FRAME_HEARTBEAT, 0, 0, 0, 0, 0, 0, FRAME_END])
 const TICKS_PER_INTERVAL = 3
 const SILENT_INTERVALS = 2
 
@@ -16,6 +14,8 @@ export class Heartbeat implements FrameSource {
   isAwake = false
   private silentTicks = 0
   private timer: NodeJS.Timeout | undefined = undefined
+
+  constructor(private readonly frame: Uint8Array) {}
 
   /** `isReadPaused` tells that the raw connection has stopped reading on purpose. */
   start(
@@ -44,7 +44,7 @@ export class Heartbeat implements FrameSource {
   }
 
   fill(writeBuffer: WriteBuffer): boolean {
-    writeBuffer.out.bytes(FRAME)
+    writeBuffer.out.bytes(this.frame)
     return false
   }
 }

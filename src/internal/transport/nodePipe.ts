@@ -5,8 +5,8 @@ import * as Effect from "effect/Effect"
 import { type ConnectionFailed, InvalidInput } from "../../AmqpError.js"
 import { connectFailure, tlsHandshakeFailure } from "./connectFailure.js"
 import { describeEndpoint, type Dial, type Endpoint, type Pipe, type PipeListener } from "./pipe.js"
-import { secureOptions } from "./tls/secureContext.js"
 import type { TlsOptions } from "./tls/options.js"
+import { secureOptions } from "./tls/secureContext.js"
 
 const SLAB_SIZE = 128 * 1024
 /** Room for a whole TLS record. Less would split reads for the sake of a few bytes. */

@@ -1,19 +1,19 @@
 /**
  * The one point that every outgoing frame of a raw connection passes.
  *
- * - It writes once a turn, after the fibers that are ready have run, so they share the write and no timer is needed.
+ * - It writes once in a turn of the event loop, after the fibers that are ready have run, so they share the write and no timer is needed.
  * - One write is outstanding at a time. What waits for it stays with its owner, where it can still be withdrawn.
- * - Channels take turns, so one that is sending large bodies holds up no other.
+ * - It pulls frames from its sources in rotation, so one that is sending large bodies holds up no other.
  */
-import { Deque } from "../data/deque.js"
 import { WriteBuffer, type WriteListener } from "../bytes/writeBuffer.js"
+import { Deque } from "../data/deque.js"
 import type { Pipe } from "./pipe.js"
 
 /** The output of one channel. */
 export interface FrameSource {
   /** Whether it is in the writer's queue. Only the writer sets it. */
   isAwake: boolean
-  /** Adds frames until the batch has reached `limit` bytes. Returns whether it has more. */
+  /** Adds frames until the buffer has reached `limit` bytes. Returns whether it has more. */
   fill(writeBuffer: WriteBuffer, limit: number): boolean
 }
 
@@ -47,7 +47,7 @@ export class SocketWriter {
     this.writesSinceRead = 0
   }
 
-  /** Destroys the pipe. The last words go out first if the socket is free. */
+  /** Destroys the pipe. The close frame goes out first if the socket is free. */
   stop(closeFrame?: Uint8Array): void {
     this.isStopped = true
     if (closeFrame === undefined || this.state === "writing") this.pipe.destroy()

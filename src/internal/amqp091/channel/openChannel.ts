@@ -2,17 +2,17 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { InvalidInput, type PublishError, PublishTimeout, type RequestError } from "../../../AmqpError.js"
-import { type Delivery, QueueDelivery } from "../consuming/delivery.js"
-import { Call } from "../publishing/publishCall.js"
-import type { Message } from "../../message/message.js"
-import { publisherSettings } from "../publishing/options.js"
-import { openPublishing } from "../publishing/publisher.js"
-import { snapshotMessage } from "../publishing/snapshots.js"
-import { TopologyChannel } from "../topology/topologyChannel.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
 import { type Closed, withOutcome } from "../../errors/closed.js"
 import { validate } from "../../errors/validate.js"
+import type { Message } from "../../message/message.js"
+import { type Delivery, QueueDelivery } from "../consuming/delivery.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { publisherSettings } from "../publishing/options.js"
+import { PendingPublish } from "../publishing/pendingPublish.js"
+import { openPublishing } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
 import { operationsOf } from "../topology/operations.js"
+import { TopologyChannel } from "../topology/topologyChannel.js"
 import type { SettleMethod } from "../wire/methodCodec.js"
 import type { Channel, ChannelOptions } from "./api.js"
 import { checkPrefetch, Receiving } from "./receiving.js"
@@ -57,22 +57,24 @@ export const openChannel = (
 
     const publish: Channel["publish"] = (message, callOptions) =>
       Effect.uninterruptibleMask((restore) => {
-        const index = published++
-        const callOf = (given: Message): Call => {
-          const call = new Call(window, settings, [given], false, "written", callOptions)
-          call.firstIndex = index
-          return call
-        }
+        const firstIndex = published++
+        const callOf = (given: Message) =>
+          new PendingPublish(window, {
+            messages: [given],
+            waitFor: "written",
+            timeout: callOptions?.timeout,
+            firstIndex
+          })
         if (!transactions.isInUse) return callOf(message).run(restore) as Effect.Effect<void, PublishError>
         return Effect.flatMap(transactions.current, (current) => {
-          // Outside a transaction it waits for its turn before it is encoded.
+          // Outside a transaction it waits for the running one to end, and is encoded only then, so it is copied first.
           const call = callOf(current === undefined ? snapshotMessage(message) : message)
           const send = Effect.flatMap(transactions.current, (rawChannel) => {
             call.pinnedTo = rawChannel
-            return call.effect as Effect.Effect<void, PublishError>
+            return Effect.uninterruptibleMask((restore) => call.run(restore)) as Effect.Effect<void, PublishError>
           })
           return restore(transactions.run(send)).pipe(
-            Effect.mapError((error) => asPublishError(error, message, call.submission !== undefined)),
+            Effect.mapError((error) => asPublishError(error, message, call.isSubmitted)),
             Effect.onError(() => Effect.sync(() => call.cancel()))
           )
         })

@@ -3,18 +3,19 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { RequestError } from "../../../AmqpError.js"
-import type { Origin } from "../consuming/delivery.js"
-import { PullConsumer } from "../consuming/pullConsumer.js"
-import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
-import { MAX_PREFETCH, subscriptionSettingsOf } from "../consuming/options.js"
-import type { RawChannel } from "../raw/rawChannel.js"
-import type { CallError } from "../raw/requests.js"
-import { unsupported } from "../topology/topologyChannel.js"
-import type { ManagedChannel } from "../managed/managedChannel.js"
-import { type Named, queueRef } from "../topology/queueRef.js"
 import { Lock } from "../../effect/lock.js"
 import { checkInteger, refuse, validate } from "../../errors/validate.js"
+import type { Registration } from "../../reconnect/shutdown.js"
+import type { Origin } from "../consuming/delivery.js"
+import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
+import { MAX_PREFETCH, subscriptionSettingsOf } from "../consuming/options.js"
+import { PullConsumer } from "../consuming/pullConsumer.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
 import { queueType } from "../state/topologyRecord.js"
+import { type Named, queueRef } from "../topology/queueRef.js"
+import { unsupported } from "../topology/topologyChannel.js"
 import type { ConsumeOptions, Subscription } from "./api.js"
 import { hasMovingStart, StreamPosition } from "./streamPosition.js"
 import type { Transactions } from "./transactions.js"
@@ -54,19 +55,19 @@ export class Receiving {
   }
 
   consume(queue: Named, options: ConsumeOptions): Effect.Effect<Subscription, RequestError, Scope.Scope> {
-    const { consumerStops } = this.channel.connection
+    const { shutdowns } = this.channel.connection
     return Effect.gen(this, function* () {
       const { consumerTag, pullConsumer, position, type } = yield* validate(() => this.pullConsumerOf(queue, options))
-      const stop = pullConsumer.stop
+      let registration: Registration | undefined
       const committed = (rawChannel: RawChannel) => position?.committed(rawChannel)
-      const cancel = Effect.map(stop, () => {
-        consumerStops.delete(stop)
+      const cancel = Effect.map(pullConsumer.stop, () => {
+        registration?.remove()
         this.restricted.delete(pullConsumer)
         this.transactions.onCommit.delete(committed)
       })
       yield* Effect.acquireRelease(
         Effect.sync(() => {
-          consumerStops.add(stop)
+          registration = shutdowns.register("consumers", pullConsumer.stop)
           if (position !== undefined) this.transactions.onCommit.add(committed)
           if (type === "quorum" || type === "stream") this.restricted.set(pullConsumer, type)
         }),

@@ -3,12 +3,12 @@
  * so asking for it again would skip what was published during an outage.
  */
 import * as Effect from "effect/Effect"
+import { type Table, Typed } from "../../data/table.js"
 import type { Delivery } from "../consuming/delivery.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
 import { locateStart } from "../streams/locate.js"
 import { OffsetProbe } from "../streams/offsetProbe.js"
-import { type Table, Typed } from "../../data/table.js"
 
 const OFFSET = "x-stream-offset"
 const FIRST_SWEEP = 16

@@ -1,16 +1,16 @@
 /**
- * The transactions of one channel, one at a time, each on one raw channel of it.
+ * The transactions of one channel, one at a time, each on one raw channel.
  * AMQP has no way back from transactional mode, so from the first transaction on, what is done outside one is
  * committed by itself.
  */
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
 import { InvalidInput, type RequestError } from "../../../AmqpError.js"
+import { Lock } from "../../effect/lock.js"
+import { type Closed, withOutcome } from "../../errors/closed.js"
+import type { Publishing } from "../publishing/publisher.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import type { Publishing } from "../publishing/publisher.js"
-import { type Closed, withOutcome } from "../../errors/closed.js"
-import { Lock } from "../../effect/lock.js"
 
 interface Open {
   readonly rawChannel: RawChannel
@@ -71,7 +71,7 @@ export class Transactions {
   readonly commitSettlement = (rawChannel: RawChannel, settle: Effect.Effect<void>): Effect.Effect<void> =>
     Effect.flatMap(this.current, (current) => {
       if (current !== undefined && current !== rawChannel) {
-        // One of the two lives is over, so the settlement and the publishes cannot take effect together.
+        // The delivery and the transaction are on different raw channels, so they cannot take effect together.
         if (this.open?.rawChannel === current) this.open.failedBy ??= current.closed ?? rawChannel.closed
         return Effect.void
       }

@@ -1,12 +1,12 @@
 /** A received message, and the means to settle it. */
 import * as Effect from "effect/Effect"
 import { DecodeFailed } from "../../../AmqpError.js"
-import type { ChannelDeliveries } from "../raw/channelDeliveries.js"
-import type { Status, AckState } from "../state/ackLedger.js"
-import { dateOfSeconds, type Table } from "../../data/table.js"
-import type { Frame, SettleMethod } from "../wire/methodCodec.js"
-import type { Properties } from "../wire/properties.js"
 import { asBuffer } from "../../bytes/text.js"
+import type { Properties } from "../../data/properties.js"
+import { dateOfSeconds, type Table } from "../../data/table.js"
+import type { ChannelDeliveries } from "../raw/channelDeliveries.js"
+import type { AckState, Status } from "../state/ackLedger.js"
+import type { Frame, SettleMethod } from "../wire/methodCodec.js"
 import { readRetryState } from "./retryFormat.js"
 
 /** A message from the broker. */
@@ -50,14 +50,14 @@ export interface RequeueOptions {
 /** A message from a queue, which the broker keeps until it is settled. Only the first settlement counts. */
 export interface Delivery extends Received {
   readonly queue: string
-  /** Counts from 1 on each raw channel. */
+  /** Counts from 1 again whenever its channel is replaced. */
   readonly deliveryTag: number
   /** Whether the broker has delivered it before, so that it may have been handled already. */
   readonly redelivered: boolean
   /** 1 at first, and one more after each wait of a retry policy. */
   readonly attempt: number
   readonly status: Status
-  /** Done with it. Acks of one turn go out together. */
+  /** Done with it. Acks that are made in one turn of the event loop go out together. */
   readonly ack: Effect.Effect<void>
   /** Turns it down with `basic.nack`, which from RabbitMQ 4.3 on does not count towards a delivery limit. */
   readonly nack: (options?: RequeueOptions) => Effect.Effect<void>

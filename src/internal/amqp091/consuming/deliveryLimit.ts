@@ -2,10 +2,10 @@
  * A quorum queue drops a message that has come back more often than its delivery limit allows. A lost connection
  * counts for every prefetched message, whether or not a handler has seen it.
  */
+import { Typed } from "../../data/table.js"
 import { defaultDeliveryLimit } from "../raw/brokerVersion.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
-import { Typed } from "../../data/table.js"
 import type { QueueDelivery } from "./delivery.js"
 import { MessageCounts } from "./messageCounts.js"
 import type { MessageMover } from "./messageMover.js"

@@ -1,21 +1,21 @@
-/** `Consumer.stream`: a feed on a channel of its own, which lasts as long as the stream runs. */
+/** `Consumer.stream`: a pull consumer on a channel of its own, which lasts as long as the stream runs. */
 import * as Chunk from "effect/Chunk"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { ConsumeError } from "../../../AmqpError.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
-import type { Named } from "../topology/queueRef.js"
-import { type Connection, currentConnection } from "../managed/service.js"
-import { awaitedBy } from "../managed/managedConnection.js"
 import { waitAtMost } from "../../effect/time.js"
 import { checkCount, validate } from "../../errors/validate.js"
+import { awaitedBy } from "../../reconnect/shutdown.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import { type Connection, currentConnection } from "../managed/service.js"
+import type { Named } from "../topology/queueRef.js"
 import type { Delivery, QueueDelivery } from "./delivery.js"
 import { LimitGuard } from "./deliveryLimit.js"
-import { PullConsumer } from "./pullConsumer.js"
 import { leaveQueue } from "./leaveQueue.js"
 import { MessageMover } from "./messageMover.js"
 import { MAX_PREFETCH, type StreamOptions, subscriptionSettingsOf } from "./options.js"
+import { PullConsumer } from "./pullConsumer.js"
 import { plainQueueRef } from "./queueConsumer.js"
 
 const ackAll = (chunk: Chunk.Chunk<QueueDelivery>): Chunk.Chunk<QueueDelivery> => {
@@ -59,18 +59,18 @@ export const deliveryStream = (
         pullConsumer.stop,
         waitAtMost(Deferred.await(ended), connection.settings.closeTimeoutMillis)
       )
-      yield* Effect.acquireRelease(
-        Effect.sync(() => connection.consumerStops.add(stopForConnection)),
-        () =>
+      const registration = yield* Effect.acquireRelease(
+        Effect.sync(() => connection.shutdowns.register("consumers", stopForConnection)),
+        (registration) =>
           pullConsumer.stop.pipe(
             Effect.zipRight(mover.close),
             Effect.zipRight(leaveQueue(pullConsumer.subscription, channel)),
             Effect.zipRight(Deferred.succeed(ended, undefined)),
-            Effect.map(() => connection.consumerStops.delete(stopForConnection))
+            Effect.map(() => registration.remove())
           )
       )
       // Overlapping pulls can leave this set on the reader's fiber, so it must stop counting when the stream ends.
-      yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, stopForConnection])
+      yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, registration])
       yield* pullConsumer.start
       mover.watchQueues()
       return options.noAck ? Stream.mapChunks(pullConsumer.stream, ackAll) : pullConsumer.stream

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
-import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 
 /** Only a classic queue honours `exclusive`. One of an unknown type gives itself away by having a second consumer. */
 export const warnIfNotExclusive = (connection: ManagedConnection, queue: QueueRef): Effect.Effect<void> => {

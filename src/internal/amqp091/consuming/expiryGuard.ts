@@ -13,14 +13,14 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { connectRaw } from "../managed/openConnection.js"
+import { isNotFound, isQueueDown } from "../managed/refusals.js"
+import { perConnection } from "../managed/service.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
-import { Connector } from "../../reconnect/connector.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
-import { isNotFound, isQueueDown } from "../managed/refusals.js"
-import { perConnection } from "../managed/service.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { Destination, Plan } from "./retryPlan.js"
 
 const ROUND_MILLIS = 1500
@@ -122,7 +122,7 @@ class ExpiryGuard {
       if (this.side?.rawChannel !== undefined && this.side.rawChannel.closed === undefined) return this.side.rawChannel
       yield* this.closeSide
       const side: NonNullable<ExpiryGuard["side"]> = (this.side = { scope: yield* Scope.make() })
-      side.rawConnection = (yield* Scope.extend(new Connector(this.connection).connect, side.scope)).rawConnection
+      side.rawConnection = (yield* Scope.extend(connectRaw(this.connection), side.scope)).raw
       return (side.rawChannel = yield* side.rawConnection.openChannel(() => Effect.void))
     })
   }

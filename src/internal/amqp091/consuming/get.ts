@@ -2,10 +2,10 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { DecodeFailed, RequestError } from "../../../AmqpError.js"
-import type { RawChannel } from "../raw/rawChannel.js"
-import { unsupported } from "../topology/topologyChannel.js"
 import type { ManagedChannel } from "../managed/managedChannel.js"
+import type { RawChannel } from "../raw/rawChannel.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import { unsupported } from "../topology/topologyChannel.js"
 import { type Delivery, type Origin, oversizeOf, QueueDelivery } from "./delivery.js"
 
 /** How to fetch one message. */

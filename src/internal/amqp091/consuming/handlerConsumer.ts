@@ -1,4 +1,4 @@
-/** A consumer with a handler: a subscription on a channel of its own, the workers that it feeds, and their shutdown. */
+/** A consumer with a handler: a subscription on a channel of its own, the workers that run the handler, and their shutdown. */
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
@@ -8,26 +8,27 @@ import * as FiberId from "effect/FiberId"
 import * as FiberRef from "effect/FiberRef"
 import * as Runtime from "effect/Runtime"
 import type { ConsumeError, DecodeFailed, RequestError } from "../../../AmqpError.js"
+import type { Table } from "../../data/table.js"
+import type { Cancel } from "../../effect/time.js"
+import { channelClosedHere } from "../../errors/closed.js"
+import type { JobQueue } from "../../handlers/jobQueue.js"
+import type { EarlyStop } from "../../handlers/scopeGroup.js"
+import { traceHandler } from "../../handlers/traceHandler.js"
+import { Workers } from "../../handlers/workers.js"
+import { awaitedBy, type Registration } from "../../reconnect/shutdown.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
-import { awaitedBy, type ManagedConnection } from "../managed/managedConnection.js"
-import { channelClosedHere } from "../../errors/closed.js"
-import type { Cancel } from "../../effect/time.js"
 import type { AckState } from "../state/ackLedger.js"
 import type { QueueRef } from "../state/topologyRecord.js"
-import type { Table } from "../../data/table.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { oversizeOf, type QueueDelivery } from "./delivery.js"
 import { leaveQueue, stopSubscription } from "./leaveQueue.js"
-import type { JobQueue } from "../../handlers/jobQueue.js"
+import { ManagedSubscription } from "./managedSubscription.js"
 import type { HandlerSettings, SubscriptionSettings } from "./options.js"
 import { PrefetchGuard } from "./prefetchGuard.js"
 import { PrefetchWindow } from "./prefetchWindow.js"
-import type { EarlyStop } from "../../handlers/scopeGroup.js"
-import { ManagedSubscription } from "./managedSubscription.js"
-import { traceHandler } from "../../handlers/traceHandler.js"
-import { Workers } from "../../handlers/workers.js"
 
 /** What sets a consumer of a queue apart from one of a stream. */
 export interface ConsumerStrategy<D extends QueueDelivery, Job> {
@@ -60,6 +61,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   private readonly channel: ManagedChannel
   private readonly subscription: ManagedSubscription
   private readonly guard: PrefetchGuard
+  private registration: Registration | undefined = undefined
   private subscribedAt = 0
   private pausedAt: number | undefined = undefined
   private readonly fatal = Deferred.unsafeMake<never, unknown>(FiberId.none)
@@ -112,7 +114,8 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   /** Whatever its result, `stop` must follow. */
   get start(): Effect.Effect<void, RequestError> {
     return Effect.suspend(() => {
-      this.connection.consumerStops.add(this.stopForConnection)
+      const stop = Effect.suspend(() => Effect.asVoid(Fiber.await(this.beginShutdown())))
+      this.registration = this.connection.shutdowns.register("consumers", stop)
       return this.subscription.start
     })
   }
@@ -137,7 +140,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     }
   }
 
-  /** Each shutdown runs in a fiber of its own. A handler that asks for it does not wait, as it is being waited for. */
+  /** Each shutdown runs in a fiber of its own. A handler that starts one does not wait for it, as it waits for the handler. */
   static stop<D extends QueueDelivery, Job>(
     group: ReadonlyArray<HandlerConsumer<D, Job>>,
     exit: Exit.Exit<unknown, unknown>
@@ -145,14 +148,13 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     return Effect.flatMap(FiberRef.get(awaitedBy), (owners) => {
       const waiting = group.find(({ workers }) => exit._tag === "Failure" && workers.isInterruptor(exit.cause))
       const shutdowns = group.map((each) => each.beginShutdown())
-      // The handler waits for all that this fiber has yet to do, which may include closing the connection.
+      // A handler has interrupted this fiber, and waits for it. So this fiber must wait neither for that handler's
+      // consumer nor, in a later finalizer, for the connection.
       if (waiting !== undefined) return FiberRef.set(awaitedBy, [...owners, waiting, waiting.connection])
       const isInside = group.some((each) => owners.includes(each))
       return isInside ? Effect.void : Effect.forEach(shutdowns, Fiber.await, { discard: true })
     })
   }
-
-  private readonly stopForConnection = Effect.suspend(() => Effect.asVoid(Fiber.await(this.beginShutdown())))
 
   /** No handler starts until the result is called. If it stops before that, the pause counts as time to drain. */
   private pause(): () => void {
@@ -192,7 +194,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
       yield* strategy.finish
       this.window.stop()
       yield* leaveQueue(this.subscription, this.channel)
-      connection.consumerStops.delete(this.stopForConnection)
+      this.registration?.remove()
     })
     return (this.shutdown = connection.background.fork(steps))
   }
@@ -261,7 +263,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     strategy.dropped(deliveries)
     if (this.shutdown !== undefined) return
     if (!strategy.isStream) return void this.fork(strategy.failed(deliveries, Cause.interrupt(FiberId.none)))
-    // Only a new subscription brings an offset again.
+    // A stream has no requeue: only a new subscription delivers that offset again.
     this.subscription.rawChannel?.close(channelClosedHere("Unresponsive", "A handler was interrupted"))
   }
 
@@ -270,6 +272,8 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     const isForced = this.handlerSettings.tracing === "always"
     const isPlain = !isForced && !Array.isArray(job) && (job as unknown as D).headers.traceparent === undefined
     if (isPlain) return strategy.handle(job)
-    return traceHandler(this.connection, strategy.jobQueue.deliveriesOf(job), isForced, () => strategy.handle(job))
+    return traceHandler(this.connection.latest.settings.endpoint, strategy.jobQueue.deliveriesOf(job), isForced, () =>
+      strategy.handle(job)
+    )
   }
 }

@@ -8,11 +8,11 @@
  * So the second way is taken only for a queue that may have a single active consumer.
  */
 import * as Effect from "effect/Effect"
+import { waitAtMost } from "../../effect/time.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import type { ManagedChannel } from "../managed/managedChannel.js"
-import { waitAtMost } from "../../effect/time.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
 import type { ManagedSubscription } from "./managedSubscription.js"
 

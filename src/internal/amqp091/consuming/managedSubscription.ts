@@ -1,19 +1,20 @@
 /** One consumer on the broker, which puts itself back after an outage, a closed channel or, by policy, a cancel. */
 import * as Effect from "effect/Effect"
 import { type ConsumeError, ConsumerCancelled, InvalidInput, type RequestError } from "../../../AmqpError.js"
+import type { Table } from "../../data/table.js"
+import { Signal } from "../../effect/waiting.js"
+import type { Closed } from "../../errors/closed.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection, Subscriber } from "../managed/managedConnection.js"
+import { isHeldByAnother, isNotFound, isQueueDown, retryWindowMillis } from "../managed/refusals.js"
+import { passes, Replay } from "../managed/replay.js"
+import { isAckTimeout } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { CallError } from "../raw/requests.js"
-import { sharedTopologyChannel } from "../topology/topologyChannel.js"
-import type { ManagedChannel } from "../managed/managedChannel.js"
-import { isHeldByAnother, isNotFound, isQueueDown, retryWindowMillis } from "../managed/refusals.js"
-import { passes, Replay } from "../managed/replay.js"
-import type { ManagedConnection, Subscriber } from "../managed/managedConnection.js"
-import { type Closed, isAckTimeout } from "../../errors/closed.js"
-import { Signal } from "../../effect/waiting.js"
 import type { AckState } from "../state/ackLedger.js"
 import type { QueueRef } from "../state/topologyRecord.js"
-import type { Table } from "../../data/table.js"
+import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { warnIfNotExclusive } from "./exclusive.js"
 import type { SubscriptionSettings } from "./options.js"
@@ -29,7 +30,7 @@ export interface SubscriptionPlan extends SubscriptionSettings {
   /** Added to the arguments each time. */
   position?(): Table
   deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void
-  /** What has been delivered is of no more use. `isCancel` tells that the broker ended this very consumer. */
+  /** The broker has taken back what was delivered. `isCancel` tells that it ended this consumer, not its connection. */
   detached(isCancel: boolean): void
 }
 
@@ -49,7 +50,7 @@ const isClosedByApplication = (loss: Loss | RequestError): boolean =>
     ? loss.closedBy === "application"
     : loss._tag === "ChannelClosed" && loss.reason === "ClosedByApplication")
 
-/** The queue is as it was before the request. */
+/** Whether the queue still exists, and never had this consumer. */
 const isRefusal = (error: CallError): boolean =>
   error._tag === "InvalidInput" || (error._tag === "ChannelClosed" && (!isNotFound(error) || isQueueDown(error)))
 
@@ -154,7 +155,8 @@ export class ManagedSubscription implements Subscriber {
   private attach(rawChannel: RawChannel): Effect.Effect<void, CallError> {
     const { plan } = this
     const { consumerTag, exclusive, noAck } = plan
-    // Setting the prefetch has waited for the answer to any earlier attempt, whose caller may have given up on it.
+    // An earlier attempt may have timed out here and succeeded on the broker. Requests are answered in order, so once
+    // the prefetch is set, that has shown in `rawChannel`.
     const consume = Effect.suspend((): Effect.Effect<void, CallError> => {
       if (this.rawChannel === rawChannel || this.isStopped) return Effect.void
       if (rawChannel.deliveries.receivers.has(consumerTag)) {
@@ -162,7 +164,7 @@ export class ManagedSubscription implements Subscriber {
       }
       const args = { queue: this.queue.name, consumerTag, exclusive, noAck }
       const table = plan.position === undefined ? plan.arguments : { ...plan.arguments, ...plan.position() }
-      // From here on it may be what keeps an auto-delete queue alive, or what ends it.
+      // Counted before the answer comes: once the broker has seen it, its end may delete an auto-delete queue.
       this.connection.subscribers.add(this)
       this.wasRefused = false
       return Effect.tapError(

@@ -2,9 +2,9 @@
 import { randomBytes } from "node:crypto"
 import type * as Duration from "effect/Duration"
 import type * as Schedule from "effect/Schedule"
-import { type Tracing, TRACING_CHOICES } from "../../telemetry/tracing.js"
-import { checkChoice, checkCount, checkGivenName, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
 import { mergeTables, type Table } from "../../data/table.js"
+import { checkChoice, checkCount, checkGivenName, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
+import { type Tracing, TRACING_CHOICES } from "../../telemetry/tracing.js"
 import type { Delivery } from "./delivery.js"
 import type { RetryQueueType } from "./retryFormat.js"
 

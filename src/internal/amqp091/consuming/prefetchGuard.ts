@@ -1,5 +1,5 @@
 /** The prefetch is what bounds a consumer's memory, so a peer that ignores it is a broken one. */
-import { ProtocolError } from "../wire/protocol.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
 
 /** Roomy, because a stream sends whole chunks whatever the prefetch, and one may be consumed as if it were a queue. */
 const QUEUE_SLACK_BYTES = 256 * 1024 * 1024

@@ -6,12 +6,12 @@
  *   so an extra consumer on the same channel brings further deliveries, and is replaced when it fills up in turn.
  */
 import * as Effect from "effect/Effect"
+import type { Background } from "../../effect/time.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import type { Background } from "../../effect/time.js"
 import type { QueueDelivery } from "./delivery.js"
-import type { HandlerSettings } from "./options.js"
 import type { ManagedSubscription } from "./managedSubscription.js"
+import type { HandlerSettings } from "./options.js"
 
 const MAX_KEPT_COUNT = 10_000
 const MAX_KEPT_BYTES = 64 * 1024 * 1024

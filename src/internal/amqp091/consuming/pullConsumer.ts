@@ -1,25 +1,23 @@
 /** A subscription whose deliveries wait for whoever pulls them as a stream. */
 import * as Cause from "effect/Cause"
-import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import * as Stream from "effect/Stream"
+import type * as Stream from "effect/Stream"
 import type { ConsumeError, RequestError } from "../../../AmqpError.js"
+import { Inbox } from "../../effect/inbox.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
-import type { ManagedChannel } from "../managed/managedChannel.js"
-import { Signal } from "../../effect/waiting.js"
 import type { AckState } from "../state/ackLedger.js"
-import { Deque } from "../../data/deque.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { DEFAULT_REQUEUE_MILLIS, DelayedRequeue } from "./delayedRequeue.js"
 import { type Origin, oversizeOf, QueueDelivery } from "./delivery.js"
 import { hasOwnFailureHandling, isNearLimit, KEPT_NEAR_LIMIT, requeueConsequence } from "./deliveryLimit.js"
 import { logFailure } from "./failureHandler.js"
 import { stopSubscription } from "./leaveQueue.js"
-import { PrefetchGuard } from "./prefetchGuard.js"
 import { ManagedSubscription, type SubscriptionPlan } from "./managedSubscription.js"
+import { PrefetchGuard } from "./prefetchGuard.js"
 
 export interface PullPlan extends Omit<SubscriptionPlan, "deliver" | "detached"> {
   /** What bounds the deliveries that wait here. With 0, the socket is paused at a limit. */
@@ -37,19 +35,21 @@ const PAUSE_BYTES = 16 * 1024 * 1024
 
 export class PullConsumer {
   readonly subscription: ManagedSubscription
-  private readonly waiting = new Deque<QueueDelivery>()
+  private readonly inbox: Inbox<QueueDelivery, ConsumeError>
+  /** After `stop`: the deliveries that no reader gets any more, until they can be given back. */
+  private withheld: Array<QueueDelivery> = []
   private bytes = 0
   private paused: RawConnection | undefined = undefined
-  private readonly changes = new Signal()
   private readonly requeue: DelayedRequeue
   private readonly guard: PrefetchGuard | undefined
-  private ending: Option.Option<ConsumeError> | undefined = undefined
+  private failure: ConsumeError | undefined = undefined
   private isStopped = false
 
   constructor(
     private readonly channel: ManagedChannel,
     private readonly plan: PullPlan
   ) {
+    this.inbox = new Inbox({ chunkSize: plan.chunkSize, onTake: (taken) => this.taken(taken) })
     this.requeue = new DelayedRequeue(channel.connection.background, DEFAULT_REQUEUE_MILLIS)
     this.guard = plan.prefetch > 0 ? new PrefetchGuard(plan.prefetch, plan.isStream) : undefined
     this.subscription = new ManagedSubscription(channel, {
@@ -68,7 +68,7 @@ export class PullConsumer {
       onSuccess: () => this.stop,
       onFailure: (error) =>
         Effect.zipRight(
-          Effect.sync(() => (this.ending = Option.some(error))),
+          Effect.sync(() => (this.failure = error)),
           this.stop
         )
     })
@@ -76,11 +76,7 @@ export class PullConsumer {
   }
 
   get stream(): Stream.Stream<QueueDelivery, ConsumeError> {
-    const pull: Effect.Effect<Chunk.Chunk<QueueDelivery>, Option.Option<ConsumeError>> = Effect.flatMap(
-      this.changes.until(() => this.hasReady || this.ending !== undefined),
-      () => (this.hasReady ? Effect.succeed(this.take()) : this.ending ? Effect.fail(this.ending) : pull)
-    )
-    return Stream.repeatEffectChunkOption(pull)
+    return this.inbox.stream
   }
 
   /** Cancels, gives back what is waiting, and ends the stream. No-ack deliveries cannot go back, so it keeps those. */
@@ -90,26 +86,21 @@ export class PullConsumer {
       this.isStopped = true
       stopSubscription(subscription)
       this.setPaused(undefined)
-      if (!this.plan.sharesChannel) this.giveBack()
+      if (!this.plan.noAck) this.withheld = this.withheld.concat(this.inbox.clear())
       const rawConnection = this.plan.sharesChannel ? subscription.rawChannel?.rawConnection : undefined
       const cancelled = rawConnection?.awaitClosingStep(() => subscription.rawChannel === undefined) ?? Effect.void
       return Effect.map(cancelled, () => {
         // Not before the cancel is through, or the broker would deliver them here again.
         this.giveBack()
         this.requeue.flush()
-        this.ending ??= Option.none()
-        this.changes.notify()
+        this.inbox.end(Option.fromNullable(this.failure))
       })
     })
   }
 
-  private get hasReady(): boolean {
-    return this.waiting.size > 0 && (!this.isStopped || this.plan.noAck)
-  }
-
   private deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void {
-    const { plan, waiting } = this
-    this.guard?.admit(waiting.size + 1, frame.body)
+    const { inbox, plan } = this
+    this.guard?.admit(inbox.items.length + 1, frame.body)
     const delivery = new QueueDelivery(frame, plan.queue.name, ackState, plan.originOf(rawChannel))
     const oversize = oversizeOf(frame)
     if (oversize !== undefined) {
@@ -117,15 +108,15 @@ export class PullConsumer {
       return void this.channel.connection.background.fork(log)
     }
     if (this.isStopped || !plan.divert?.(delivery)) this.enqueue(delivery)
-    const isFull = waiting.size >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES
+    const isFull = inbox.items.length >= PAUSE_COUNT || this.bytes >= PAUSE_BYTES
     if (plan.prefetch === 0 && isFull && !this.isStopped) this.setPaused(rawChannel.rawConnection)
   }
 
   enqueue(delivery: QueueDelivery): void {
-    this.waiting.push(delivery)
     this.bytes += delivery.body.length
-    if (this.ending !== undefined) this.giveBack()
-    this.changes.notify()
+    if (!this.isStopped || this.plan.noAck) return this.inbox.push(delivery)
+    this.withheld.push(delivery)
+    if (this.inbox.isEnded) this.giveBack()
   }
 
   /** Gives a sentence for the log. */
@@ -141,13 +132,11 @@ export class PullConsumer {
     return requeueConsequence(latest, queue, delivery, this.requeue.millis)
   }
 
-  private take(): Chunk.Chunk<QueueDelivery> {
-    const { waiting } = this
-    const taken = Array.from({ length: Math.min(waiting.size, this.plan.chunkSize) }, () => waiting.shift()!)
+  private taken(taken: Array<QueueDelivery>): Array<QueueDelivery> {
     for (const delivery of taken) this.bytes -= delivery.body.length
-    if (waiting.size < PAUSE_COUNT / 2 && this.bytes < PAUSE_BYTES / 2) this.setPaused(undefined)
+    if (this.inbox.items.length < PAUSE_COUNT / 2 && this.bytes < PAUSE_BYTES / 2) this.setPaused(undefined)
     // `basic.recover` may have taken some back.
-    return Chunk.unsafeFromArray(this.plan.sharesChannel ? taken.filter((each) => each.status !== "Stale") : taken)
+    return this.plan.sharesChannel ? taken.filter((each) => each.status !== "Stale") : taken
   }
 
   private giveBack(): void {
@@ -155,7 +144,7 @@ export class PullConsumer {
     this.setPaused(undefined)
     if (noAck) return
     this.bytes = 0
-    const waiting = this.waiting.drain()
+    const waiting = this.withheld.splice(0).concat(this.inbox.clear())
     if (!sharesChannel) return
     // In a stream an ack only grants credit.
     const settlements = waiting.map((delivery) => (isStream ? delivery.ack : delivery.nack()))

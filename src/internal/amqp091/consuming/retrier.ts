@@ -3,14 +3,14 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import { InvalidInput, type PublishError, type RequestError } from "../../../AmqpError.js"
-import type { Message } from "../../message/message.js"
-import { publisherSettings } from "../publishing/options.js"
-import { openPublishing, type Publisher, publisherOf } from "../publishing/publisher.js"
-import { sharedTopologyChannel } from "../topology/topologyChannel.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
 import { Lock } from "../../effect/lock.js"
 import { validate } from "../../errors/validate.js"
+import type { Message } from "../../message/message.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { publisherSettings } from "../publishing/options.js"
+import { openPublishing, type Publisher, publisherOf } from "../publishing/publisher.js"
 import type { QueueRef } from "../state/topologyRecord.js"
+import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 import type { QueueDelivery } from "./delivery.js"
 import { QueueWatch } from "./expiryGuard.js"
 import { deadLetterCopy, type History, retryCopy } from "./retryCopy.js"
@@ -92,7 +92,7 @@ export class Retrier {
         tracing: "never"
       })
       const opened = Scope.extend(openPublishing(connection, settings), this.scope)
-      return Effect.map(opened, ({ window }) => (this.publisher = publisherOf(window, settings)))
+      return Effect.map(opened, ({ window }) => (this.publisher = publisherOf(window)))
     })
     return Effect.flatMap(this.opening.around(open), (publisher) =>
       publisher.publish(copy(connection.latest.negotiated.username, new Date(connection.background.now())))

@@ -1,6 +1,6 @@
 /** The copy that stands in for a delivery: in a waiting queue, in the parking queue, or as a dead letter. */
-import type { Message } from "../../message/message.js"
 import { type FieldValue, isTable, mergeTables, type Table, Typed } from "../../data/table.js"
+import type { Message } from "../../message/message.js"
 import type { QueueDelivery } from "./delivery.js"
 import * as format from "./retryFormat.js"
 import type { Destination } from "./retryPlan.js"

@@ -1,16 +1,17 @@
-/** A channel that outlives its lives: whoever needs one gets the open one, or a new one with the same settings. */
+/** A channel that survives closes and outages: a caller gets the open raw channel, or a new one with the same settings. */
 import * as Effect from "effect/Effect"
 import type { ChannelClosed, ConnectionClosed, RequestError } from "../../../AmqpError.js"
+import { Lock } from "../../effect/lock.js"
+import { channelClosedHere } from "../../errors/closed.js"
+import { blamesClient } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import { channelClosedHere, blamesClient } from "../../errors/closed.js"
-import { Lock } from "../../effect/lock.js"
 import type { ManagedConnection } from "./managedConnection.js"
 
 /** Whether a request may be sent again when it is unknown whether the first one took effect. */
 export type Repeat = "repeatable" | "once"
 
-/** Sending such a request again would take the next connection down too. */
+/** Whether this method may be why the broker closed the connection. Repeating it would close the next one too. */
 export const mayHaveCaused = (closed: ConnectionClosed, method: string): boolean =>
   blamesClient(closed) && (closed.method === undefined || closed.method === method)
 

@@ -7,16 +7,17 @@ import * as Fiber from "effect/Fiber"
 import * as FiberRef from "effect/FiberRef"
 import type * as Stream from "effect/Stream"
 import { type ConnectionClosed, RequestTimeout } from "../../../AmqpError.js"
-import type { RawConnection } from "../raw/rawConnection.js"
-import { describeEndpoint } from "../../transport/pipe.js"
-import { closedByApplication } from "../../errors/closed.js"
+import { ManualSecrets } from "../../credentials/manualSecrets.js"
 import { Lock } from "../../effect/lock.js"
-import * as metrics from "../../telemetry/metrics.js"
 import { type Background, withTimeout } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
-import { type QueueRef, queueType, TopologyRecord } from "../state/topologyRecord.js"
+import { closedByApplication } from "../../errors/closed.js"
 import { type Event, EventHub, type State } from "../../reconnect/events.js"
-import { ManualSecrets } from "../../credentials/manualSecrets.js"
+import { awaitedBy, ShutdownRegistry } from "../../reconnect/shutdown.js"
+import * as metrics from "../../telemetry/metrics.js"
+import { describeEndpoint } from "../../transport/pipe.js"
+import type { RawConnection } from "../raw/rawConnection.js"
+import { type QueueRef, queueType, TopologyRecord } from "../state/topologyRecord.js"
 import { CloseLoopGuard } from "./refusals.js"
 import type { Settings } from "./settings.js"
 
@@ -28,26 +29,19 @@ export interface Subscriber {
   readonly attachedTo: RawConnection | undefined
 }
 
-/** The connections, consumers and `consumerStops` whose shutdown waits for this fiber, which therefore must not wait for theirs. */
-export const awaitedBy: FiberRef.FiberRef<ReadonlyArray<object>> = FiberRef.unsafeMake<ReadonlyArray<object>>([], {
-  join: (parent) => parent
-})
-
 export class ManagedConnection {
   readonly record: TopologyRecord = new TopologyRecord()
   readonly closeLoopGuard: CloseLoopGuard = new CloseLoopGuard()
   /** Notified after each change to the fields below. */
   readonly changes: Signal = new Signal()
   readonly subscribers: Set<Subscriber> = new Set()
-  /** How to stop each user of the connection. A shutdown runs those of consumers first. */
-  readonly consumerStops: Set<Effect.Effect<void>> = new Set()
-  readonly publisherStops: Set<Effect.Effect<void>> = new Set()
+  readonly shutdowns: ShutdownRegistry
   /** Held while a queue is deleted or is declared again, so that the two never cross. */
   readonly queueLock: Lock = new Lock()
   /** Set when no raw connection will ever come again. */
   ended: ConnectionClosed | undefined = undefined
   isClosing = false
-  /** The latest raw connection that finished its handshake, dead or alive. It is there before any user is. */
+  /** The latest raw connection that finished its handshake, dead or alive. It is set before the application gets the connection. */
   latest!: RawConnection
   attempt = 0
   supervisor: Fiber.Fiber<unknown, unknown> | undefined = undefined
@@ -64,6 +58,7 @@ export class ManagedConnection {
     readonly settings: Settings,
     readonly background: Background
   ) {
+    this.shutdowns = new ShutdownRegistry(background)
     this.hub = new EventHub((log) => background.fork(log))
   }
 
@@ -178,24 +173,21 @@ export class ManagedConnection {
         this.isClosing = true
         this.shutdown = this.background.fork(this.shutDown)
       }
-      const isAwaited = owners.some((owner) => owner === this || this.consumerStops.has(owner as Effect.Effect<void>))
+      const isAwaited = owners.some((owner) => owner === this || this.shutdowns.has(owner))
       return isAwaited || this.shutdown === undefined ? Effect.void : Effect.asVoid(Fiber.await(this.shutdown))
     })
   }
 
   private get shutDown(): Effect.Effect<void> {
-    // Each begins within the call, so that no handler starts after a handler has closed the connection.
-    const stopAll = (stops: Set<Effect.Effect<void>>) =>
-      Fiber.awaitAll([...stops].map((stop) => this.background.fork(stop)))
     const stopSupervisor = Effect.suspend(() => {
       this.end(closedByApplication())
       return this.supervisor === undefined ? Effect.void : Fiber.interrupt(this.supervisor)
     })
     return Effect.gen(this, function* () {
-      // Without a raw connection there is nothing to wait for, so those who would wait learn it at once.
+      // During an outage no ack or confirm can get through, so every wait for the broker fails at once.
       if (this.rawConnection === undefined) yield* stopSupervisor
-      yield* stopAll(this.consumerStops)
-      yield* stopAll(this.publisherStops)
+      yield* this.shutdowns.run("consumers")
+      yield* this.shutdowns.run("publishers")
       const rawConnection = this.rawConnection
       this.end(closedByApplication())
       if (rawConnection !== undefined) yield* rawConnection.close

@@ -4,12 +4,12 @@ import type * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import type * as Schedule from "effect/Schedule"
 import type { ConnectError, ConnectionClosed } from "../../../AmqpError.js"
+import type { Provider } from "../../credentials/provider.js"
+import type { Table } from "../../data/table.js"
 import type { Transport } from "../../transport/pipe.js"
 import type { TlsOptions } from "../../transport/tls/options.js"
 import type { Mechanism } from "../../transport/url.js"
-import type { Provider } from "../../credentials/provider.js"
 import type { Binding, ExchangeDeclaration, QueueDeclaration } from "../state/topologyRecord.js"
-import type { Table } from "../../data/table.js"
 
 type Url = string | URL | Redacted.Redacted<string | URL>
 

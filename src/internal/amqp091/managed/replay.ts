@@ -4,15 +4,15 @@
  */
 import * as Effect from "effect/Effect"
 import type { RequestError } from "../../../AmqpError.js"
+import { backoff } from "../../reconnect/backoff.js"
+import { blamesClient } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { CallError } from "../raw/requests.js"
-import { blamesClient } from "../../errors/closed.js"
 import type { Binding, ExchangeDeclaration, RecordedQueue } from "../state/topologyRecord.js"
-import { backoff } from "../../reconnect/backoff.js"
 import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
-import { isNotFound, isTransient, isQueueDown, retryWindowMillis } from "./refusals.js"
 import type { ManagedConnection } from "./managedConnection.js"
+import { isNotFound, isQueueDown, isTransient, retryWindowMillis } from "./refusals.js"
 
 interface Task {
   readonly entity: "exchange" | "queue" | "binding"

@@ -3,13 +3,10 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
-import { type ConnectError, type ConnectionClosed, ConnectionFailed, type InvalidInput } from "../../../AmqpError.js"
-import type { Target } from "../raw/handshake.js"
-import { dialNode } from "../../transport/nodePipe.js"
-import { describeEndpoint, DialKey } from "../../transport/pipe.js"
-import { mergeTls } from "../../transport/tls/options.js"
-import { type Address, type Mechanism, MECHANISMS, parseUrl } from "../../transport/url.js"
+import { ConnectionFailed, type InvalidInput } from "../../../AmqpError.js"
+import { ByteWriter } from "../../bytes/byteWriter.js"
 import { type Source, SourceKey } from "../../credentials/provider.js"
+import { mergeTables, type Table } from "../../data/table.js"
 import { reveal, rootOf, scrub } from "../../errors/secrets.js"
 import {
   checkChoice,
@@ -20,26 +17,24 @@ import {
   refuse,
   validate
 } from "../../errors/validate.js"
-import { ByteWriter } from "../../bytes/byteWriter.js"
-import { writeTable } from "../wire/encodeTable.js"
-import { mergeTables, type Table } from "../../data/table.js"
-import { MAX_FRAME_SIZE, MAX_MESSAGE_SIZE, MIN_FRAME_SIZE } from "../wire/protocol.js"
 import { backoff } from "../../reconnect/backoff.js"
+import type { Host } from "../../reconnect/connector.js"
+import type { ReconnectPolicy } from "../../reconnect/supervisor.js"
+import { dialNode } from "../../transport/nodePipe.js"
+import { describeEndpoint, DialKey } from "../../transport/pipe.js"
+import { mergeTls } from "../../transport/tls/options.js"
+import { type Address, type Mechanism, MECHANISMS, parseUrl } from "../../transport/url.js"
+import type { Target } from "../raw/handshake.js"
+import { writeTable } from "../wire/encodeTable.js"
+import { MAX_FRAME_SIZE, MAX_MESSAGE_SIZE, MIN_FRAME_SIZE } from "../wire/protocol.js"
 import type { ConnectionOptions, Filters, Urls } from "./options.js"
 
-export interface Candidate extends Target {
-  readonly username: string
-  readonly password: Redacted.Redacted<string>
-}
+export interface Candidate extends Target, Host {}
 
-export interface Settings {
+export interface Settings extends ReconnectPolicy {
   readonly candidates: Effect.Effect<ReadonlyArray<Candidate>, ConnectionFailed | InvalidInput>
   readonly shuffle: boolean
   readonly credentials: Source | undefined
-  readonly connectSchedule: Schedule.Schedule<unknown, ConnectError> | undefined
-  /** Absent if recovery is off. */
-  readonly schedule: Schedule.Schedule<unknown, ConnectionClosed | ConnectError> | undefined
-  readonly stableAfterMillis: number
   readonly filters: Filters
   readonly maxMessageSize: number
   readonly requestTimeoutMillis: number

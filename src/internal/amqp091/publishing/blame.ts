@@ -1,6 +1,6 @@
 /** Which message made the broker close the channel. The close does not say, but its text names what was wrong. */
 import { encodeShortText } from "../../bytes/text.js"
-import { DIRECT_REPLY_TO } from "../../message/message.js"
+import { DIRECT_REPLY_TO } from "./brokerRules.js"
 import type { OutgoingMessage } from "./outgoingMessage.js"
 
 export interface Blame {

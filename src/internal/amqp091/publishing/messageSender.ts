@@ -1,18 +1,19 @@
 /**
  * Takes admitted messages to the broker, and brings back what became of each. It hands them to the writer in order,
- * numbers them as it does so, and decides their fate when a raw channel ends.
+ * numbers them as it does so, and decides what becomes of them when a raw channel ends.
  */
 import * as Effect from "effect/Effect"
 import { InvalidInput, type Outcome, type PublishError, PublishNacked, PublishReturned } from "../../../AmqpError.js"
-import type { RawChannel, Sender } from "../raw/rawChannel.js"
-import { type ManagedChannel, mayHaveCaused } from "../managed/managedChannel.js"
-import { channelClosedHere, type Closed, withOutcome } from "../../errors/closed.js"
 import { LinkedList } from "../../data/linkedList.js"
+import { channelClosedHere, type Closed, withOutcome } from "../../errors/closed.js"
+import { type ManagedChannel, mayHaveCaused } from "../managed/managedChannel.js"
+import type { RawChannel, Sender } from "../raw/rawChannel.js"
 import { ConfirmLedger } from "../state/confirmLedger.js"
 import { blameOf } from "./blame.js"
+import { afterLoss, outcomeOf, verdictsOf } from "./outcome.js"
 import { headerTooLarge, type OutgoingMessage } from "./outgoingMessage.js"
-import { type Return, ReturnMatcher } from "./returnMatcher.js"
 import { PoisonProbe } from "./poisonProbe.js"
+import { type Return, ReturnMatcher } from "./returnMatcher.js"
 
 export interface SenderOptions {
   readonly confirm: boolean
@@ -28,10 +29,6 @@ export interface Completer {
   afterCompleting(): void
 }
 
-/** What a failure must say, given that the message may have been sent on an earlier raw channel. */
-export const outcomeOf = (message: OutgoingMessage, thisTime: Outcome): Outcome =>
-  message.mayHaveArrived ? "MayHaveArrived" : thisTime
-
 /** How many timed-out messages may stay unanswered before the channel is given up, which bounds the ledger. */
 const UNANSWERED_SLACK = 4096
 
@@ -41,7 +38,7 @@ export class MessageSender implements Sender {
   private ledger = new ConfirmLedger<OutgoingMessage>()
   private returns = new ReturnMatcher()
   private isOpening = false
-  /** A suspect travels alone, so that a second close of the connection convicts it. */
+  /** The message that is being resent with nothing else in flight. See `PoisonProbe`. */
   private suspect: OutgoingMessage | undefined = undefined
   private probe: PoisonProbe | undefined = undefined
 
@@ -61,15 +58,15 @@ export class MessageSender implements Sender {
   }
 
   accept(message: OutgoingMessage): void {
-    const closed = message.submission.pinnedTo?.closed
+    const closed = message.pending.pinnedTo?.closed
     if (closed !== undefined) return this.completer.complete(message, withOutcome(closed, "NotSent"))
-    message.stage = "ready"
+    message.advance("accept")
     this.ready.append(message)
   }
 
-  /** Like `accept` and `dispatch`, but only where neither has anything to decide. It settles nothing. */
+  /** Like `accept` and `dispatch`, for an open channel with nothing in flight. Returns whether it took the message. */
   takeAtOnce(message: OutgoingMessage): boolean {
-    if (this.rawChannel === undefined || this.ledger.size > 0 || message.submission.pinnedTo !== undefined) return false
+    if (this.rawChannel === undefined || this.ledger.size > 0 || message.pending.pinnedTo !== undefined) return false
     this.accept(message)
     this.rawChannel.wake()
     return true
@@ -79,7 +76,7 @@ export class MessageSender implements Sender {
     this.ready.remove(message)
   }
 
-  /** Call after `accept`, and after messages that were sent have been settled. */
+  /** Call after `accept`, and after messages that were sent have been completed. */
   dispatch(): void {
     this.probe?.review()
     if (this.ready.size === 0) return
@@ -112,7 +109,7 @@ export class MessageSender implements Sender {
   confirm(number: number, multiple: boolean, isAck: boolean): void {
     const answered = this.ledger.answer(number, multiple)
     const claimed = this.returns.size > 0 ? this.returns.claim(answered, () => this.ledger.unanswered()) : undefined
-    // A return that fitted no message must not take the room of later ones.
+    // The number of waiting returns is bounded, so one that matched no message must not stay for ever.
     if (this.ledger.size === 0 && this.returns.size > 0) this.returns = new ReturnMatcher()
     for (const message of answered) {
       const returned = claimed?.get(message)
@@ -159,12 +156,12 @@ export class MessageSender implements Sender {
       }
       this.dispatch()
     })
-    // Not within this call: it may come from the end of a raw channel, which is not over yet.
+    // Yield first: `dispatch` may be running inside the old channel's close callback.
     this.channel.connection.background.fork(Effect.zipRight(Effect.yieldNow(), opened))
   }
 
   private lost(closed: Closed): void {
-    // The broker has read past whatever came before its latest answer, so none of that can be at fault.
+    // The broker has read past every message before the latest one that it answered, so those did not cause the close.
     const passed = this.ledger.size - [...this.ledger.unanswered(this.ledger.highestAnswered)].length
     const sent = [...this.ledger.unanswered()]
     const unsent = this.ready.toArray()
@@ -175,26 +172,26 @@ export class MessageSender implements Sender {
 
     const isRefusal = closed._tag === "ChannelClosed" && closed.method === "basic.publish"
     if (isRefusal && !this.options.confirm) this.warn(closed)
-    const verdicts = isRefusal ? judge(sent, passed, closed.replyText) : undefined
+    const blame = isRefusal ? blameOf(closed.replyText) : undefined
+    const verdicts = blame && verdictsOf({ matches: sent.map(blame.matches), passed, isCertain: blame.isCertain })
     const isClientBlamed = closed._tag === "ConnectionClosed" && mayHaveCaused(closed, "basic.publish")
 
-    // Rebuilt first, because settling runs `release`, and must find each message where its stage says.
+    // Rebuild `ready` before completing any message: that runs `release`, which may publish, and so read `ready`.
     const failed: Array<[OutgoingMessage, Outcome]> = []
     for (const message of unsent) this.ready.remove(message)
     sent.forEach((message, index) => {
       if (message.stage === "done") return
-      const verdict = verdicts?.[index] ?? (isClientBlamed && message === wasAlone ? "MayHaveArrived" : "unknown")
-      if (verdict === "Refused" || verdict === "MayHaveArrived") return void failed.push([message, verdict])
+      const verdict = verdicts?.[index] ?? (isClientBlamed && message === wasAlone ? "suspected" : "unknown")
+      const next = afterLoss(verdict, { republish: this.options.republish, isWithdrawn: message.pending.isWithdrawn })
+      if (next !== "resend") return void failed.push([message, next])
       message.mayHaveArrived ||= verdict === "unknown"
       message.isSuspect ||= isClientBlamed
-      const mayResend = !message.submission.isWithdrawn && (this.options.republish || verdict === "unread")
-      if (!mayResend) return void failed.push([message, "NotSent"])
-      message.stage = "ready"
+      message.advance("resend")
       this.ready.append(message)
     })
     for (const message of unsent) {
       this.ready.append(message)
-      if (message.submission.pinnedTo !== undefined) failed.push([message, "NotSent"])
+      if (message.pending.pinnedTo !== undefined) failed.push([message, "NotSent"])
     }
     for (const [message, outcome] of failed) this.fail(message, closed, outcome)
     this.completer.afterCompleting()
@@ -202,7 +199,7 @@ export class MessageSender implements Sender {
   }
 
   private fail(message: OutgoingMessage, closed: Closed, outcome: Outcome): void {
-    this.completer.complete(message, withOutcome(closed, outcomeOf(message, outcome)))
+    this.completer.complete(message, withOutcome(closed, outcomeOf(message.mayHaveArrived, outcome)))
   }
 
   private warn(error: Error): void {
@@ -211,23 +208,10 @@ export class MessageSender implements Sender {
 }
 
 const refusal = (message: OutgoingMessage, returned: Return | undefined): PublishError => {
-  const failure = { exchange: message.exchange, routingKey: message.routingKey, outcome: outcomeOf(message, "Refused") }
+  const failure = {
+    exchange: message.exchange,
+    routingKey: message.routingKey,
+    outcome: outcomeOf(message.mayHaveArrived, "Refused")
+  }
   return returned === undefined ? new PublishNacked(failure) : new PublishReturned({ ...returned.args, ...failure })
-}
-
-/** `unread` never reached a queue, and `unknown` may have. Neither is at fault. */
-type Verdict = "Refused" | "MayHaveArrived" | "unread" | "unknown"
-
-/** The broker reads nothing after the message that it refuses. */
-const judge = (sent: ReadonlyArray<OutgoingMessage>, passed: number, replyText: string): Array<Verdict> => {
-  const blame = blameOf(replyText)
-  const named = sent.map((message, index) => index >= passed && blame.matches(message))
-  // If the text names none of them, any may be at fault, and none may be sent again.
-  const isNamed = named.includes(true)
-  const suspects = isNamed ? named : sent.map((_, index) => index >= passed)
-  const latestStop = isNamed && blame.isCertain ? suspects.indexOf(true) : suspects.lastIndexOf(true)
-  return suspects.map((isSuspect, index) => {
-    if (latestStop < 0 || index < latestStop) return isSuspect ? "MayHaveArrived" : "unknown"
-    return isSuspect ? "Refused" : "unread"
-  })
 }

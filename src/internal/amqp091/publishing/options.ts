@@ -1,11 +1,10 @@
 /** The options of a publisher. */
 import type * as Duration from "effect/Duration"
-import type { ManagedConnection } from "../managed/managedConnection.js"
-import { type Tracing, TRACING_CHOICES } from "../../telemetry/tracing.js"
 import { checkChoice, checkCount, checkMillis } from "../../errors/validate.js"
-import type { CallSettings } from "./publishCall.js"
 import type { Envelope } from "../../message/message.js"
-import type { PublishWindowOptions } from "./publishWindow.js"
+import { type Tracing, TRACING_CHOICES } from "../../telemetry/tracing.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import type { SenderOptions } from "./messageSender.js"
 
 /** The limits and the policy of a publisher. */
 export interface PublisherOptions {
@@ -38,7 +37,13 @@ export interface CallOptions {
 
 export const DEFAULT_TIMEOUT_MILLIS = 10_000
 
-export type PublisherSettings = PublishWindowOptions & CallSettings
+export interface PublisherSettings extends SenderOptions {
+  readonly maxInFlightBytes: number
+  readonly timeoutMillis: number
+  readonly closeTimeoutMillis: number
+  readonly defaults: Envelope | undefined
+  readonly tracing: Tracing
+}
 
 /** Throws `InvalidInput`. */
 export const publisherSettings = (connection: ManagedConnection, options: PublisherOptions): PublisherSettings => ({

@@ -1,31 +1,26 @@
 /**
  * One message, from its call to its outcome.
  *
- * Its frames are encoded at the call, which is also what validates it. They and the body are held by count: once until
- * the outcome is known, as a resend may read them, and once more while a write is reading them. The last hold to end
+ * Its frames are encoded at the call, which is also what validates it. The frames and the body have a reference count:
+ * one until the outcome is known, as a resend may read them, and one while a socket write reads them. The last `unref`
  * frees the memory and runs `release`.
  */
-import type { Content } from "../raw/channelWriter.js"
-import { refuse } from "../../errors/validate.js"
-import type { Linked } from "../../data/linkedList.js"
+import { BlockPool } from "../../bytes/blockPool.js"
 import type { ByteWriter } from "../../bytes/byteWriter.js"
+import { describe } from "../../bytes/codecErrors.js"
+import { openRecord, type Slab } from "../../bytes/slabs.js"
+import type { Linked } from "../../data/linkedList.js"
+import { refuse } from "../../errors/validate.js"
+import type { Body, Message } from "../../message/message.js"
+import type { Content } from "../raw/channelWriter.js"
+import { beginFrame, endFrame } from "../wire/frames.js"
 import { writePublish } from "../wire/methodCodec.js"
 import { writeHeader } from "../wire/properties.js"
-import { describe, FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE } from "../wire/protocol.js"
-import { BlockPool } from "../../bytes/blockPool.js"
-import {
-  type Body,
-  checkExpiration,
-  checkRoutingHeaders,
-  DIRECT_REPLY_TO,
-  type Message
-} from "../../message/message.js"
-import { openRecord, type Slab } from "../../bytes/slabs.js"
+import { FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE } from "../wire/protocol.js"
+import { checkExpiration, checkRoutingHeaders, DIRECT_REPLY_TO } from "./brokerRules.js"
+import { StagedMessage } from "./messageStage.js"
+import type { PendingPublish } from "./pendingPublish.js"
 import { snapshotBytes } from "./snapshots.js"
-import type { Submission } from "./pendingPublish.js"
-
-/** `waiting` has no slot yet. `queued` is in the publisher's `Queue`, and `ready` is next for the writer. */
-export type Stage = "waiting" | "queued" | "ready" | "sent" | "done"
 
 export interface Limits {
   readonly frameMax: number
@@ -54,9 +49,9 @@ const writeBody = (out: ByteWriter, body: Body): void => {
 }
 
 const writeBodyFrame = (out: ByteWriter, body: Body): void => {
-  const mark = out.openFrame(FRAME_BODY, 0)
+  const mark = beginFrame(out, FRAME_BODY, 0)
   writeBody(out, body)
-  out.closeFrame(mark)
+  endFrame(out, mark)
 }
 
 const segmentsOf = (body: Body): ReadonlyArray<Uint8Array> =>
@@ -65,10 +60,9 @@ const segmentsOf = (body: Body): ReadonlyArray<Uint8Array> =>
 export const headerTooLarge = (size: number, frameMax: number): string =>
   `and the other properties must fit one frame of ${frameMax} bytes, but take ${size}`
 
-export class OutgoingMessage implements Content, Linked<OutgoingMessage> {
+export class OutgoingMessage extends StagedMessage implements Content, Linked<OutgoingMessage> {
   previous: OutgoingMessage | undefined = undefined
   next: OutgoingMessage | undefined = undefined
-  stage: Stage = "waiting"
 
   readonly exchange: string
   readonly routingKey: string
@@ -87,23 +81,24 @@ export class OutgoingMessage implements Content, Linked<OutgoingMessage> {
 
   /** Whether it has been sent before, with no answer. */
   mayHaveArrived = false
-  /** Whether it was unconfirmed when the broker closed the connection over something that it was sent. */
+  /** Whether it was unconfirmed when the broker closed the connection and blamed a publish. See `PoisonProbe`. */
   isSuspect = false
 
   /** The caller's body, until it is copied. Only text stays here beyond the call's encoding, as it cannot change. */
   private uncopied: Body | undefined = undefined
   private release: (() => void) | undefined = undefined
   private slab: Slab | undefined
-  private holds = 1
+  private refs = 1
 
   /** Throws if the message is invalid. `copiesNow` saves a second pass over a small body, but takes memory early. */
   constructor(
-    readonly submission: Submission,
+    readonly pending: PendingPublish,
     readonly index: number,
     message: Message,
     limits: Limits,
     copiesNow: boolean
   ) {
+    super()
     const { body, exchange = "", expiration, headers, release, routingKey = "" } = message
     const bodySize = (this.bodySize = sizeOf(body))
     if (bodySize > limits.maxMessageSize) {
@@ -176,26 +171,26 @@ export class OutgoingMessage implements Content, Linked<OutgoingMessage> {
 
   /** Call as it is handed to the writer. */
   markSent(): void {
-    this.stage = "sent"
-    this.holds++
+    this.advance("send")
+    this.refs++
   }
 
-  /** For one that stays in the ledger after its outcome, where a late return is compared with its frames. */
+  /** Stops the frames' memory from being reused: a message that has timed out may still be compared with a late return. */
   keepFrames(): void {
     this.slab = undefined
   }
 
   afterWrite(isWritten: boolean): void {
-    this.submission.owner.written(this, isWritten)
+    this.pending.window.written(this, isWritten)
     this.unref()
   }
 
   unref(): void {
-    if (--this.holds > 0) return
+    if (--this.refs > 0) return
     this.slab?.unref()
     const release = this.release
     this.segments = this.uncopied = this.release = undefined
-    if (release !== undefined) this.submission.owner.runRelease(release)
+    if (release !== undefined) this.pending.window.runRelease(release)
   }
 
   private moveBesideBody(body: Body): void {

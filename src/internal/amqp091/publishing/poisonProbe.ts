@@ -1,6 +1,7 @@
 /**
- * A message that is suspected of having closed a connection is sent again alone, so that a second close convicts it.
- * The publishers of a raw connection take turns at that, or each of their suspects would be convicted with the guilty one.
+ * A message that may have made the broker close the connection is resent with nothing else in flight on its channel. If
+ * the broker closes again, that message caused it, and fails. Only one publisher of a connection resends such a message
+ * at a time, or the close would fail the messages of all of them.
  */
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
@@ -25,7 +26,7 @@ export class PoisonProbe {
     return isFree
   }
 
-  /** Call when the accused may have got its outcome. */
+  /** Call when the resent message may have got its outcome. */
   review(): void {
     if (this.probed === undefined || this.probed.stage === "sent") return
     this.probed = undefined

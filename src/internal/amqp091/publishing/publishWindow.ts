@@ -2,32 +2,30 @@
  * The publishing calls of one channel, from admission to outcome.
  *
  * - Calls get slots in the order in which they came, and an admitted message goes through the bounded `Queue`.
- * - Each message is settled exactly once, and that frees its slot.
- * - One alarm serves all deadlines.
+ * - Each message is completed exactly once, with its outcome, and that frees its slot.
+ * - One timer serves all deadlines.
  */
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
 import { type BatchFailed, type PublishError, PublishTimeout } from "../../../AmqpError.js"
-import { networkLost } from "../raw/frameReader.js"
-import type { ManagedChannel } from "../managed/managedChannel.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
-import { channelClosedHere, type Closed, closedByApplication, withOutcome } from "../../errors/closed.js"
-import * as metrics from "../../telemetry/metrics.js"
+import { BlockPool } from "../../bytes/blockPool.js"
+import { LinkedList } from "../../data/linkedList.js"
 import { type Cancel, waitAtMost } from "../../effect/time.js"
 import { type Resume, Signal } from "../../effect/waiting.js"
-import { LinkedList } from "../../data/linkedList.js"
-import { BlockPool } from "../../bytes/blockPool.js"
-import { MessageSender, type SenderOptions, outcomeOf, type Completer } from "./messageSender.js"
+import { channelClosedHere, type Closed, closedByApplication, withOutcome } from "../../errors/closed.js"
+import type { Registration } from "../../reconnect/shutdown.js"
+import * as metrics from "../../telemetry/metrics.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { networkLost } from "../raw/frameReader.js"
+import { type Completer, MessageSender } from "./messageSender.js"
+import type { PublisherSettings } from "./options.js"
+import { outcomeOf } from "./outcome.js"
 import type { OutgoingMessage } from "./outgoingMessage.js"
-import type { Submission, SubmissionOwner } from "./pendingPublish.js"
+import type { PendingPublish } from "./pendingPublish.js"
 import { UnreadFailures } from "./unreadFailures.js"
-
-export interface PublishWindowOptions extends SenderOptions {
-  readonly maxInFlightBytes: number
-  readonly closeTimeoutMillis: number
-}
 
 const countersByTag: Partial<Record<PublishError["_tag"], metrics.PublishOutcome>> = {
   PublishNacked: "nacked",
@@ -36,79 +34,80 @@ const countersByTag: Partial<Record<PublishError["_tag"], metrics.PublishOutcome
 }
 
 const outcomeSoFar = (message: OutgoingMessage) =>
-  outcomeOf(message, message.stage === "sent" ? "MayHaveArrived" : "NotSent")
+  outcomeOf(message.mayHaveArrived, message.stage === "sent" ? "MayHaveArrived" : "NotSent")
 
-export class PublishWindow implements Completer, SubmissionOwner {
+export class PublishWindow implements Completer {
   readonly sender: MessageSender
   readonly connection: ManagedConnection
   readonly pool: BlockPool = new BlockPool()
 
-  private readonly active = new LinkedList<Submission>()
-  /** This one and all after it in `active` have messages without a slot. */
-  private firstWaiting: Submission | undefined = undefined
+  private readonly active = new LinkedList<PendingPublish>()
+  /** The first call in `active` that has a message without a slot. All later calls have too. */
+  private firstWaiting: PendingPublish | undefined = undefined
   private nextSequence = 0
   private count = 0
   private bytes = 0
   private waitingBytes = 0
   private readonly unread: UnreadFailures
   private readonly progress = new Signal()
+  private readonly registration: Registration
   private readonly pump: Fiber.Fiber<void>
   private wakePump: Resume<void> | undefined = undefined
   private queued = 0
   private timerAt = Infinity
   private cancelTimer: Cancel | undefined = undefined
   private closed: Closed | undefined = undefined
-  /** Read once for a whole run of settlements. */
+  /** The clock is read once for all messages that one confirm completes. */
   private now: number | undefined = undefined
   private uncountedSuccesses = 0
   private countedInFlight = 0
 
   constructor(
     private readonly channel: ManagedChannel,
-    readonly options: PublishWindowOptions,
+    readonly options: PublisherSettings,
     private readonly queue: Queue.Queue<OutgoingMessage>
   ) {
     this.connection = channel.connection
     this.sender = new MessageSender(channel, options, this)
     this.unread = new UnreadFailures(this.connection.background)
     this.pump = this.connection.background.fork(this.pumping)
-    this.connection.publisherStops.add(this.close)
+    this.registration = this.connection.shutdowns.register("publishers", this.close)
   }
 
-  submit(submission: Submission): void {
-    submission.incomplete = submission.messages.length
-    if (submission.incomplete === 0) return submission.finish()
-    for (const message of submission.messages) this.waitingBytes += message.size
-    submission.sequence = this.nextSequence++
-    submission.startedAt = this.connection.background.now()
-    submission.deadline = submission.startedAt + submission.timeoutMillis
-    this.active.append(submission)
-    this.firstWaiting ??= submission
+  submit(pending: PendingPublish): void {
+    pending.incomplete = pending.messages.length
+    if (pending.incomplete === 0) return pending.finish()
+    for (const message of pending.messages) this.waitingBytes += message.size
+    pending.sequence = this.nextSequence++
+    pending.startedAt = this.connection.background.now()
+    pending.deadline = pending.startedAt + pending.timeoutMillis
+    this.active.append(pending)
+    this.firstWaiting ??= pending
     const closed = this.connection.ended ?? this.closed
     if (closed !== undefined) {
-      this.failAll(submission, () => withOutcome(closed, "NotSent"))
+      this.failAll(pending, () => withOutcome(closed, "NotSent"))
       return this.afterCompleting()
     }
-    if (submission.deadline < this.timerAt) this.setTimer(submission.deadline, submission.startedAt)
+    if (pending.deadline < this.timerAt) this.setTimer(pending.deadline, pending.startedAt)
     this.admit()
-    // Otherwise the pump does it, once for all.
+    // While messages are queued, the pump updates the gauge, once for all of them.
     if (this.queued === 0) this.countInFlight()
   }
 
-  /** The caller has left. What has not been sent never will be, and what has keeps its slot until it is answered. */
-  withdraw(submission: Submission): void {
-    submission.isRead = submission.isWithdrawn = true
-    if (submission.incomplete === 0) return
+  /** The caller was interrupted. Its unsent messages are never sent. Those that were keep their slots until answered. */
+  withdraw(pending: PendingPublish): void {
+    pending.isRead = pending.isWithdrawn = true
+    if (pending.incomplete === 0) return
     const interrupted = channelClosedHere("ClosedByApplication", "The publish was interrupted")
-    const unsent = submission.messages.filter((message) => message.stage !== "sent")
-    submission.admitted = submission.messages.length
+    const unsent = pending.messages.filter((message) => message.stage !== "sent")
+    pending.admitted = pending.messages.length
     const error = withOutcome(interrupted, "NotSent")
     for (const message of unsent) this.complete(message, error)
     this.afterCompleting()
   }
 
   complete(message: OutgoingMessage, error?: PublishError): void {
-    const { stage, submission } = message
+    const { stage, pending } = message
     if (stage === "done") return
     if (stage === "ready") this.sender.withdraw(message)
     if (stage === "waiting") this.waitingBytes -= message.size
@@ -116,17 +115,17 @@ export class PublishWindow implements Completer, SubmissionOwner {
       this.count--
       this.bytes -= message.size
     }
-    message.stage = "done"
+    message.advance("complete")
     const now = (this.now ??= this.connection.background.now())
     if (error === undefined) this.uncountedSuccesses++
     else {
       if (stage === "sent") message.keepFrames()
-      ;(submission.failures ??= []).push({ index: submission.firstIndex + message.index, error })
+      ;(pending.failures ??= []).push({ index: pending.firstIndex + message.index, error })
       metrics.record(metrics.publishes[countersByTag[error._tag] ?? "failed"], 1)
     }
     // A batch may be far larger than the limits, so its time runs from the broker's latest answer.
-    if (--submission.incomplete > 0) submission.deadline = now + submission.timeoutMillis
-    else this.finish(submission, now)
+    if (--pending.incomplete > 0) pending.deadline = now + pending.timeoutMillis
+    else this.finish(pending, now)
     message.unref()
   }
 
@@ -143,13 +142,14 @@ export class PublishWindow implements Completer, SubmissionOwner {
   }
 
   written(message: OutgoingMessage, isWritten: boolean): void {
-    if (this.options.confirm) return isWritten ? message.submission.reach("written") : undefined
+    if (this.options.confirm) return isWritten ? message.pending.reach("written") : undefined
     const lost = isWritten ? undefined : (this.connection.latest.closed ?? networkLost(new Error("a write failed")))
     this.complete(message, lost && withOutcome(lost, "MayHaveArrived"))
     this.afterCompleting()
   }
 
-  runRelease(release: () => void): void {
+  runRelease(release: unknown): void {
+    if (typeof release !== "function") return
     const report = (error: unknown) =>
       this.connection.background.fork(Effect.logError("A release function failed", error))
     try {
@@ -195,7 +195,7 @@ export class PublishWindow implements Completer, SubmissionOwner {
     this.unread.log()
     yield* Fiber.interrupt(this.pump)
     yield* this.channel.close
-    connection.publisherStops.delete(this.close)
+    this.registration.remove()
   })
 
   /** Moves admitted messages on to the sender. Waiting in `Queue.take` would cost a `Deferred` for every turn. */
@@ -220,11 +220,11 @@ export class PublishWindow implements Completer, SubmissionOwner {
 
   private admit(): void {
     const { maxInFlight, maxInFlightBytes } = this.options
-    for (let submission = this.firstWaiting; submission !== undefined; submission = this.firstWaiting) {
-      const message = submission.messages[submission.admitted]
+    for (let pending = this.firstWaiting; pending !== undefined; pending = this.firstWaiting) {
+      const message = pending.messages[pending.admitted]
       if (message === undefined) {
-        this.firstWaiting = submission.next
-        submission.reach("admitted")
+        this.firstWaiting = pending.next
+        pending.reach("admitted")
         continue
       }
       if (message.stage === "waiting") {
@@ -235,7 +235,7 @@ export class PublishWindow implements Completer, SubmissionOwner {
         this.bytes += message.size
         this.waitingBytes -= message.size
       }
-      submission.admitted++
+      pending.admitted++
     }
   }
 
@@ -245,29 +245,29 @@ export class PublishWindow implements Completer, SubmissionOwner {
   }
 
   private enqueue(message: OutgoingMessage): boolean {
-    // With nothing ahead of it, a message need not wait for the pump. That is most of what a lone publish would cost.
-    const isAlone = this.count === 0 && this.queued === 0 && !message.submission.isBatch
+    // With nothing ahead of it, a message skips the `Queue`, as waking the pump would be most of the cost of its publish.
+    const isAlone = this.count === 0 && this.queued === 0 && !message.pending.isBatch
     if (isAlone && this.sender.takeAtOnce(message)) return true
     if (!this.queue.unsafeOffer(message)) return false
-    message.stage = "queued"
+    message.advance("enqueue")
     if (this.queued++ === 0) this.wakePump?.(Effect.void)
     return true
   }
 
-  private finish(submission: Submission, now: number): void {
-    if (this.firstWaiting === submission) this.firstWaiting = submission.next
-    this.active.remove(submission)
-    submission.finish()
-    if (submission.failures !== undefined) {
-      if (!submission.isRead) this.unread.add(submission)
-    } else if (this.options.confirm) metrics.record(metrics.confirmLatency, (now - submission.startedAt) / 1000)
+  private finish(pending: PendingPublish, now: number): void {
+    if (this.firstWaiting === pending) this.firstWaiting = pending.next
+    this.active.remove(pending)
+    pending.finish()
+    if (pending.failures !== undefined) {
+      if (!pending.isRead) this.unread.add(pending)
+    } else if (this.options.confirm) metrics.record(metrics.confirmLatency, (now - pending.startedAt) / 1000)
   }
 
-  private failAll(submission: Submission, errorOf: (message: OutgoingMessage) => PublishError): void {
-    // A `release` may publish, and so admit. Nothing more of this call may get a slot then.
-    submission.admitted = submission.messages.length
-    if (this.firstWaiting === submission) this.firstWaiting = submission.next
-    for (const message of submission.messages) if (message.stage !== "done") this.complete(message, errorOf(message))
+  private failAll(pending: PendingPublish, errorOf: (message: OutgoingMessage) => PublishError): void {
+    // Completing a message runs its `release`, which may publish and so run `admit`. That must skip this call.
+    pending.admitted = pending.messages.length
+    if (this.firstWaiting === pending) this.firstWaiting = pending.next
+    for (const message of pending.messages) if (message.stage !== "done") this.complete(message, errorOf(message))
   }
 
   private setTimer(at: number, now: number): void {
@@ -279,8 +279,8 @@ export class PublishWindow implements Completer, SubmissionOwner {
   private expire(): void {
     const now = this.connection.background.now()
     this.timerAt = Infinity
-    for (const submission of this.active.toArray()) {
-      if (submission.deadline <= now) this.failAll(submission, (message) => this.timeout(message))
+    for (const pending of this.active.toArray()) {
+      if (pending.deadline <= now) this.failAll(pending, (message) => this.timeout(message))
     }
     let earliest = Infinity
     for (let each = this.active.first; each !== undefined; each = each.next)
@@ -292,9 +292,9 @@ export class PublishWindow implements Completer, SubmissionOwner {
   }
 
   private timeout(message: OutgoingMessage): PublishTimeout {
-    const { exchange, routingKey, stage, submission } = message
+    const { exchange, routingKey, stage, pending } = message
     const detail = this.connection.stallReason ?? (stage === "waiting" ? "No slot became free" : undefined)
-    const { timeoutMillis } = submission
+    const { timeoutMillis } = pending
     return new PublishTimeout({ exchange, routingKey, outcome: outcomeSoFar(message), timeoutMillis, detail })
   }
 }

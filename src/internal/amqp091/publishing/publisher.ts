@@ -13,18 +13,18 @@ import {
   type PublishReturned,
   type RequestError
 } from "../../../AmqpError.js"
-import type { RawChannel } from "../raw/rawChannel.js"
-import type { CallError } from "../raw/requests.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
 import { Signal } from "../../effect/waiting.js"
-import { Call, type Restore } from "./publishCall.js"
 import { encodeMessage, type Format, type TypedMessage } from "../../message/codec.js"
 import type { Message } from "../../message/message.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { perConnection } from "../managed/service.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
 import { type CallOptions, type PublisherSettings, publisherSettings } from "./options.js"
-import { PublishWindow } from "./publishWindow.js"
 import type { OutgoingMessage } from "./outgoingMessage.js"
-import { batchFailed, type Submission } from "./pendingPublish.js"
+import { batchFailed, PendingPublish, type Restore } from "./pendingPublish.js"
+import { PublishWindow } from "./publishWindow.js"
 
 /** The outcome of a message that `send` has taken. It can be read any number of times. */
 export type Receipt = Effect.Effect<void, PublishError>
@@ -99,28 +99,32 @@ export const openPublishing = (
     )
   )
 
-const sinkOf = (window: PublishWindow, settings: PublisherSettings): Publisher["sink"] =>
+const sinkOf = (window: PublishWindow): Publisher["sink"] =>
   Sink.suspend(() => {
     const progress = new Signal()
-    const failed: Array<Submission> = []
+    const failed: Array<PendingPublish> = []
     let taken = 0
     let incomplete = 0
-    const onComplete = (submission: Submission): void => {
-      if (submission.failures !== undefined) failed.push(submission)
+    const onComplete = (pending: PendingPublish): void => {
+      if (pending.failures !== undefined) failed.push(pending)
       if (--incomplete === 0) progress.notify()
     }
     const outcome = Effect.flatMap(
       progress.until(() => incomplete === 0),
       () => {
-        for (const submission of failed) submission.isRead = true
+        for (const pending of failed) pending.isRead = true
         return failed.length === 0 ? Effect.void : Effect.fail(batchFailed(failed.flatMap((each) => each.failures!)))
       }
     )
     const take = (chunk: Chunk.Chunk<Message>) =>
       Effect.uninterruptibleMask((restore): Effect.Effect<void, BatchFailed | InvalidInput> => {
-        const call = new Call(window, settings, chunk, true, "admitted", undefined)
-        call.firstIndex = taken
-        call.onComplete = onComplete
+        const call = new PendingPublish(window, {
+          messages: chunk,
+          isBatch: true,
+          waitFor: "admitted",
+          firstIndex: taken,
+          onComplete
+        })
         taken += chunk.length
         incomplete++
         return Effect.matchEffect(call.run(restore), {
@@ -137,22 +141,34 @@ const sinkOf = (window: PublishWindow, settings: PublisherSettings): Publisher["
 
 const USED_UP = "is an iterator that an earlier run has used up. Give an array, or make it within Effect.suspend"
 
-export const publisherOf = (window: PublishWindow, settings: PublisherSettings): Publisher => {
+/** A call for one message never fails with `BatchFailed`, and one for a batch only with that or `InvalidInput`. */
+const publishOne = (
+  window: PublishWindow,
+  message: Message,
+  options: CallOptions | undefined,
+  restore: Restore
+): Receipt =>
+  new PendingPublish(window, { messages: [message], waitFor: "completed", timeout: options?.timeout }).run(
+    restore
+  ) as Receipt
+
+export const publisherOf = (window: PublishWindow): Publisher => {
   let sends = 0
-  // A call for one message never fails with `BatchFailed`, and one for a batch with nothing else but `InvalidInput`.
   const publish: Publisher["publish"] = (message, options) =>
-    Effect.uninterruptibleMask(
-      (restore) => new Call(window, settings, [message], false, "settled", options).run(restore) as Receipt
-    )
+    Effect.uninterruptibleMask((restore) => publishOne(window, message, options, restore))
   return {
     publish,
     publishAs: (format, message, options) =>
       Effect.flatMap(encodeMessage(format, message), (encoded) => publish(encoded, options)),
     send: (message, options) =>
       Effect.uninterruptibleMask((restore) => {
-        const call = new Call(window, settings, [message], false, "admitted", options)
-        call.firstIndex = sends++
-        return Effect.map(call.run(restore), () => call.submission!.receipt) as ReturnType<Publisher["send"]>
+        const call = new PendingPublish(window, {
+          messages: [message],
+          waitFor: "admitted",
+          timeout: options?.timeout,
+          firstIndex: sends++
+        })
+        return Effect.map(call.run(restore), () => call.receipt) as ReturnType<Publisher["send"]>
       }),
     publishBatch: (messages, options) => {
       let isUsedUp = false
@@ -160,52 +176,30 @@ export const publisherOf = (window: PublishWindow, settings: PublisherSettings):
         // A retry would otherwise succeed, with nothing sent.
         if (isUsedUp) return new InvalidInput({ field: "messages", problem: USED_UP })
         isUsedUp = Predicate.hasProperty(messages, "next") && typeof messages.next === "function"
-        const call = new Call(window, settings, messages, true, "settled", options)
+        const call = new PendingPublish(window, {
+          messages,
+          isBatch: true,
+          waitFor: "completed",
+          timeout: options?.timeout
+        })
         return call.run(restore) as ReturnType<Publisher["publishBatch"]>
       })
     },
-    sink: sinkOf(window, settings),
+    sink: sinkOf(window),
     flush: window.flush
   }
 }
 
-interface Shared {
-  readonly window: PublishWindow
-  readonly settings: PublisherSettings
-  readonly publisher: Publisher
-}
+/** The window of the publisher that a connection's handles share. It opens at first use, and closes with the connection. */
+const sharedWindow = perConnection((connection) => {
+  const settings = publisherSettings(connection, {})
+  return newPublishing(connection, settings, Effect.runSync(Queue.bounded(settings.maxInFlight))).window
+})
 
-const shared = new WeakMap<ManagedConnection, Shared>()
-
-const sharedOf = (connection: ManagedConnection): Effect.Effect<Shared> =>
-  Effect.suspend(() => {
-    if (shared.has(connection)) return Effect.succeed(shared.get(connection)!)
-    const settings = publisherSettings(connection, {})
-    return Effect.map(Queue.bounded<OutgoingMessage>(settings.maxInFlight), (queue) => {
-      if (!shared.has(connection)) {
-        const { window } = newPublishing(connection, settings, queue)
-        shared.set(connection, { window, settings, publisher: publisherOf(window, settings) })
-      }
-      return shared.get(connection)!
-    })
-  })
-
-/** The publisher that a connection's handles share. It opens at first use, and closes with the connection. */
-export const sharedPublisher = (connection: ManagedConnection): Effect.Effect<Publisher> =>
-  Effect.map(sharedOf(connection), ({ publisher }) => publisher)
-
-/**
- * `publish` on the shared publisher, within the caller's `Effect.uninterruptibleMask`. An interruption on the way to
- * the publisher would skip the message's `release`.
- */
+/** Call only within `Effect.uninterruptibleMask`, or an interruption could skip the message's `release`. */
 export const publishShared = (
   connection: ManagedConnection,
-  message: () => Message,
+  message: Message,
   options: CallOptions | undefined,
   restore: Restore
-): Effect.Effect<void, PublishError> => {
-  const publish = ({ window, settings }: Shared) =>
-    new Call(window, settings, [message()], false, "settled", options).run(restore) as Receipt
-  const opened = shared.get(connection)
-  return opened === undefined ? Effect.flatMap(sharedOf(connection), publish) : publish(opened)
-}
+): Effect.Effect<void, PublishError> => publishOne(sharedWindow(connection), message, options, restore)

@@ -6,13 +6,14 @@
  * as older confirms may be flushed along with it.
  */
 import { isDeepStrictEqual } from "node:util"
-import { loneSurrogate } from "../../errors/validate.js"
 import { ByteReader } from "../../bytes/byteReader.js"
-import type { Frame } from "../wire/methodCodec.js"
-import { type Properties, readBodySize, readProperties } from "../wire/properties.js"
-import { FRAME_PREFIX_SIZE } from "../wire/protocol.js"
 import { asBuffer, encodeShortText } from "../../bytes/text.js"
-import { DIRECT_REPLY_TO } from "../../message/message.js"
+import type { Properties } from "../../data/properties.js"
+import { loneSurrogate } from "../../errors/validate.js"
+import type { Frame } from "../wire/methodCodec.js"
+import { readBodySize, readProperties } from "../wire/properties.js"
+import { FRAME_PREFIX_SIZE } from "../wire/protocol.js"
+import { DIRECT_REPLY_TO } from "./brokerRules.js"
 import type { OutgoingMessage } from "./outgoingMessage.js"
 
 export type Return = Frame<"basic.return">

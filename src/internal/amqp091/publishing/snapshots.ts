@@ -1,10 +1,10 @@
 /** Copies of what a caller gave, for a message that cannot be encoded, or get the publisher's own memory, at once. */
 import { ByteReader } from "../../bytes/byteReader.js"
 import { ByteWriter } from "../../bytes/byteWriter.js"
+import type { Table } from "../../data/table.js"
+import { bytesOf, completed, type Message } from "../../message/message.js"
 import { readTable } from "../wire/decodeTable.js"
 import { writeTable } from "../wire/encodeTable.js"
-import type { Table } from "../../data/table.js"
-import { type Body, completed, type Message } from "../../message/message.js"
 
 /** The latest copy that was made from each piece of memory, while a message holds it. */
 const latest = new WeakMap<ArrayBufferLike, WeakRef<Buffer>>()
@@ -27,12 +27,6 @@ export const snapshotBytes = (segments: ReadonlyArray<Uint8Array>): Uint8Array =
   const reference = new WeakRef(copy)
   latest.set(memory, reference).set(copy.buffer, reference)
   return copy
-}
-
-/** The segments of a body of bytes. Text cannot change, and anything else is for the encoder to refuse. */
-export const bytesOf = (body: Body): ReadonlyArray<Uint8Array> | undefined => {
-  if (body instanceof Uint8Array) return [body]
-  return Array.isArray(body) && body.every((segment) => segment instanceof Uint8Array) ? [...body] : undefined
 }
 
 const snapshotTable = (table: Table): Table => {

@@ -2,10 +2,10 @@
 import * as Effect from "effect/Effect"
 import type { BatchFailed } from "../../../AmqpError.js"
 import type { Background, Cancel } from "../../effect/time.js"
-import { batchFailed, type Submission } from "./pendingPublish.js"
+import { batchFailed, type PendingPublish } from "./pendingPublish.js"
 
 interface Entry {
-  readonly submission: Submission
+  readonly pending: PendingPublish
   isLogged: boolean
   /** Set when a flush reports it: the number of the latest flush that had begun. Those report it too. */
   reportedUpTo: number
@@ -23,13 +23,13 @@ export class UnreadFailures {
 
   constructor(private readonly background: Background) {}
 
-  add(submission: Submission): void {
+  add(pending: PendingPublish): void {
     if (this.entries.length >= KEPT) this.makeRoom()
-    this.entries.push({ submission, isLogged: false, reportedUpTo: Infinity })
+    this.entries.push({ pending, isLogged: false, reportedUpTo: Infinity })
     this.cancelTimer ??= this.background.after(LOG_DELAY_MILLIS, () => this.log())
   }
 
-  /** Runs `wait`, then fails with what is unread among the submissions before `sequence`. */
+  /** Runs `wait`, then fails with what is unread among the calls before `sequence`. */
   flush(sequence: number, wait: Effect.Effect<void>): Effect.Effect<void, BatchFailed> {
     return Effect.acquireUseRelease(
       Effect.sync(() => {
@@ -56,7 +56,7 @@ export class UnreadFailures {
 
   private report(flush: number, sequence: number): Effect.Effect<void, BatchFailed> {
     const due = this.entries.filter(
-      ({ reportedUpTo, submission }) => !submission.isRead && submission.sequence < sequence && flush <= reportedUpTo
+      ({ reportedUpTo, pending }) => !pending.isRead && pending.sequence < sequence && flush <= reportedUpTo
     )
     const omitted = this.omitted
     if (due.length === 0 && omitted === 0) return Effect.void
@@ -67,11 +67,11 @@ export class UnreadFailures {
 
   private makeRoom(): void {
     this.log()
-    this.entries = this.entries.filter((entry) => !entry.submission.isRead)
+    this.entries = this.entries.filter((entry) => !entry.pending.isRead)
     this.omitted += failuresOf(this.entries.splice(KEPT / 2)).length
   }
 }
 
-const isPending = (entry: Entry): boolean => !entry.submission.isRead && entry.reportedUpTo === Infinity
+const isPending = (entry: Entry): boolean => !entry.pending.isRead && entry.reportedUpTo === Infinity
 
-const failuresOf = (entries: ReadonlyArray<Entry>) => entries.flatMap((entry) => entry.submission.failures!)
+const failuresOf = (entries: ReadonlyArray<Entry>) => entries.flatMap((entry) => entry.pending.failures!)

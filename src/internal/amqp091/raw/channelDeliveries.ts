@@ -1,9 +1,9 @@
 /** The consumers and the unsettled deliveries of one raw channel. */
+import { ByteWriter } from "../../bytes/byteWriter.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
 import * as metrics from "../../telemetry/metrics.js"
 import { AckLedger, AckState } from "../state/ackLedger.js"
-import { ByteWriter } from "../../bytes/byteWriter.js"
 import { type Frame, type SettleMethod, writeSettle } from "../wire/methodCodec.js"
-import { ProtocolError } from "../wire/protocol.js"
 import type { AckSource, ChannelWriter } from "./channelWriter.js"
 
 export interface Receiver {

@@ -2,11 +2,11 @@
  * What one raw channel has to send: acks, then methods, then messages.
  * A message that has begun is finished before anything else on its channel, so its frames go out as a unit.
  */
-import { Deque } from "../../data/deque.js"
 import type { ByteWriter } from "../../bytes/byteWriter.js"
-import { FRAME_BODY, FRAME_END, FRAME_OVERHEAD } from "../wire/protocol.js"
 import type { WriteBuffer, WriteListener } from "../../bytes/writeBuffer.js"
+import { Deque } from "../../data/deque.js"
 import type { FrameSource, SocketWriter } from "../../transport/socketWriter.js"
+import { FRAME_BODY, FRAME_END, FRAME_OVERHEAD } from "../wire/protocol.js"
 
 /** A message, encoded for no channel in particular. `afterWrite` runs once: after its last frame, or the raw connection's end. */
 export interface Content extends WriteListener {

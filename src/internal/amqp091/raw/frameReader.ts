@@ -2,11 +2,12 @@
 import * as Option from "effect/Option"
 import type * as Stream from "effect/Stream"
 import { ConnectionClosed } from "../../../AmqpError.js"
-import { Inbox } from "../../effect/waiting.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import { Inbox } from "../../effect/inbox.js"
+import type { PipeListener } from "../../transport/pipe.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { Parser } from "../wire/parser.js"
-import { FRAME_METHOD, ProtocolError } from "../wire/protocol.js"
-import type { PipeListener } from "../../transport/pipe.js"
+import { FRAME_METHOD } from "../wire/protocol.js"
 
 const FRAME_ERROR = 501
 /** The limit on incoming frames until one has been negotiated. */

@@ -3,18 +3,19 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { AuthenticationFailed, type ConnectError, type ConnectionClosed, ConnectionFailed } from "../../../AmqpError.js"
-import { closedByApplication } from "../../errors/closed.js"
-import type { Background } from "../../effect/time.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
 import type { Table } from "../../data/table.js"
+import type { Background } from "../../effect/time.js"
+import { closedByApplication } from "../../errors/closed.js"
+import { connectFailure } from "../../transport/connectFailure.js"
+import { describeEndpoint, type Dial } from "../../transport/pipe.js"
+import type { Mechanism } from "../../transport/url.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { Arguments } from "../wire/methods.js"
-import { MIN_FRAME_SIZE, PROTOCOL_HEADER, ProtocolError } from "../wire/protocol.js"
-import { connectFailure } from "../../transport/connectFailure.js"
-import { RawConnection, type RawConnectionSettings } from "./rawConnection.js"
-import { describeEndpoint, type Dial } from "../../transport/pipe.js"
+import { MIN_FRAME_SIZE, PROTOCOL_HEADER } from "../wire/protocol.js"
 import { FrameReader } from "./frameReader.js"
+import { RawConnection, type RawConnectionSettings } from "./rawConnection.js"
 import { saslResponse } from "./sasl.js"
-import type { Mechanism } from "../../transport/url.js"
 
 export interface Target extends RawConnectionSettings {
   readonly dial: Dial
@@ -187,7 +188,7 @@ class Handshake {
   }
 }
 
-/** The scope ends the raw connection at once. For an orderly end, run `raw connection.close` first. */
+/** The scope ends the raw connection at once. For an orderly end, run its `close` first. */
 export const openRawConnection = (
   target: Target,
   username: string,

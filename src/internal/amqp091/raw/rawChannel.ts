@@ -4,13 +4,14 @@
  */
 import * as Effect from "effect/Effect"
 import type { ChannelClosed } from "../../../AmqpError.js"
-import { channelClosedByBroker, channelClosedHere, type Closed } from "../../errors/closed.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import { channelClosedHere, type Closed } from "../../errors/closed.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { PartialArguments } from "../wire/methods.js"
-import { ProtocolError } from "../wire/protocol.js"
 import { countsNacks } from "./brokerVersion.js"
 import { ChannelDeliveries } from "./channelDeliveries.js"
-import { type Content, type ContentSource, ChannelWriter } from "./channelWriter.js"
+import { ChannelWriter, type Content, type ContentSource } from "./channelWriter.js"
+import { channelClosedByBroker } from "./closeErrors.js"
 import type { RawConnection } from "./rawConnection.js"
 import { type CallError, type Reply, type RequestName, Requests } from "./requests.js"
 

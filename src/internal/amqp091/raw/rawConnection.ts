@@ -1,5 +1,5 @@
 /**
- * One socket's life: its frames, its channels and its end. It knows nothing of recovery.
+ * One socket, from its handshake to its end, with its frames and channels. It knows nothing of recovery.
  * Whatever ends it, `end` runs once, and tells every channel.
  */
 import * as Channel from "effect/Channel"
@@ -8,20 +8,22 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Stream from "effect/Stream"
 import { ConnectionClosed } from "../../../AmqpError.js"
-import { channelClosedHere, closedByApplication, connectionClosedByBroker } from "../../errors/closed.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import type { Table } from "../../data/table.js"
 import { type Background, waitAtMost } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
-import { ChannelNumbers } from "../state/channelNumbers.js"
-import type { Table } from "../../data/table.js"
-import { encodeMethod, type Frame } from "../wire/methodCodec.js"
-import { MIN_FRAME_SIZE, ProtocolError } from "../wire/protocol.js"
-import { RawChannel } from "./rawChannel.js"
+import { channelClosedHere, closedByApplication } from "../../errors/closed.js"
 import { Heartbeat } from "../../transport/heartbeat.js"
-import { ChannelWriter } from "./channelWriter.js"
 import type { Endpoint, Pipe } from "../../transport/pipe.js"
-import { networkLost, protocolBroken, type FrameReader } from "./frameReader.js"
-import { type CallError, Discarded, Requests } from "./requests.js"
 import { SocketWriter } from "../../transport/socketWriter.js"
+import { ChannelNumbers } from "../state/channelNumbers.js"
+import { encodeMethod, type Frame } from "../wire/methodCodec.js"
+import { HEARTBEAT_FRAME, MIN_FRAME_SIZE } from "../wire/protocol.js"
+import { ChannelWriter } from "./channelWriter.js"
+import { connectionClosedByBroker } from "./closeErrors.js"
+import { type FrameReader, networkLost, protocolBroken } from "./frameReader.js"
+import { RawChannel } from "./rawChannel.js"
+import { type CallError, Discarded, Requests } from "./requests.js"
 
 export interface RawConnectionSettings {
   readonly endpoint: Endpoint
@@ -61,13 +63,13 @@ export class RawConnection {
   onHandshakeFrame: ((frame: Frame) => void) | undefined = undefined
 
   private readonly control: ChannelWriter
-  private readonly heartbeat = new Heartbeat()
+  private readonly heartbeat = new Heartbeat(HEARTBEAT_FRAME)
   private readonly channels = new Map<number, RawChannel>()
   private readonly pausers = new Set<object>()
   private numbers = new ChannelNumbers(0)
   private requests: Requests | undefined = undefined
   private isClosing = false
-  /** One wait for a closing handshake has run out, so the others need not. */
+  /** Set when a wait for a closing handshake has timed out, so that later waits are skipped. */
   private isUnresponsive = false
 
   constructor(

@@ -4,14 +4,15 @@
  */
 import * as Effect from "effect/Effect"
 import { type InvalidInput, RequestTimeout } from "../../../AmqpError.js"
-import { type Closed, isAckTimeout } from "../../errors/closed.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import { type Linked, LinkedList } from "../../data/linkedList.js"
 import type { Background, Cancel } from "../../effect/time.js"
-import { refuse, validate } from "../../errors/validate.js"
 import { awaitCallback, type Resume } from "../../effect/waiting.js"
-import { LinkedList, type Linked } from "../../data/linkedList.js"
+import type { Closed } from "../../errors/closed.js"
+import { refuse, validate } from "../../errors/validate.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { MethodName, PartialArguments } from "../wire/methods.js"
-import { ProtocolError } from "../wire/protocol.js"
+import { isAckTimeout } from "./closeErrors.js"
 
 /** The channel closed for a reason of its own. The request can be sent again on another. */
 export class Discarded {

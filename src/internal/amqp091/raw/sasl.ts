@@ -1,7 +1,7 @@
 /** The answers to the broker's SASL mechanisms. */
 import { ByteWriter } from "../../bytes/byteWriter.js"
-import { writeTable } from "../wire/encodeTable.js"
 import type { Mechanism } from "../../transport/url.js"
+import { writeTable } from "../wire/encodeTable.js"
 
 const TABLE_LENGTH_SIZE = 4
 

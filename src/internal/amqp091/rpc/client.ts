@@ -15,23 +15,24 @@ import {
   RpcFailed,
   RpcUnserved
 } from "../../../AmqpError.js"
+import { withTimeout } from "../../effect/time.js"
+import { withOutcome } from "../../errors/closed.js"
+import { checkMillis, validate } from "../../errors/validate.js"
+import { decodeMessage, encodeMessage } from "../../message/codec.js"
 import { oversizeOf, type Received, ReceivedMessage } from "../consuming/delivery.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { DIRECT_REPLY_TO } from "../publishing/brokerRules.js"
+import { type PublisherOptions, publisherSettings } from "../publishing/options.js"
+import { PendingPublish } from "../publishing/pendingPublish.js"
+import { openPublishing } from "../publishing/publisher.js"
+import type { PublishWindow } from "../publishing/publishWindow.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import { Call } from "../publishing/publishCall.js"
-import { decodeMessage, encodeMessage } from "../../message/codec.js"
-import { DIRECT_REPLY_TO, MAX_TTL_MILLIS } from "../../message/message.js"
-import { type PublisherOptions, type PublisherSettings, publisherSettings } from "../publishing/options.js"
-import type { PublishWindow } from "../publishing/publishWindow.js"
-import { openPublishing } from "../publishing/publisher.js"
-import { snapshotMessage } from "../publishing/snapshots.js"
-import { type Named, queueRef } from "../topology/queueRef.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
-import { withOutcome } from "../../errors/closed.js"
-import { withTimeout } from "../../effect/time.js"
-import { checkMillis, validate } from "../../errors/validate.js"
 import type { QueueRef } from "../state/topologyRecord.js"
+import { type Named, queueRef } from "../topology/queueRef.js"
 import type { Frame } from "../wire/methodCodec.js"
+import { MAX_TTL_MILLIS } from "../wire/protocol.js"
 import { ConsumerProbe } from "./consumerProbe.js"
 import { type Contract, RPC_ERROR, type RpcMessage } from "./server.js"
 
@@ -84,7 +85,6 @@ class Caller {
 
   constructor(
     private readonly connection: ManagedConnection,
-    private readonly settings: PublisherSettings,
     private readonly options: ClientOptions
   ) {
     this.consumerProbe = new ConsumerProbe(connection)
@@ -145,14 +145,17 @@ class Caller {
     }
     return Effect.withFiberRuntime<Received, RpcError>((fiber) => {
       const pending: Pending = { queue: queue.name, reply: Deferred.unsafeMake(fiber.id()), isConfirmed: false }
-      const call = new Call(this.window, this.settings, [message], false, "admitted", undefined)
-      call.onComplete = (submission) => {
-        const error = submission.error as PublishError | undefined
-        submission.isRead = true
+      const onComplete = (published: PendingPublish): void => {
+        const error = published.error as PublishError | undefined
+        published.isRead = true
         pending.isConfirmed = error === undefined
         if (error !== undefined) Deferred.unsafeDone(pending.reply, Exit.fail(asRpcError(error, queue.name)))
       }
-      const sent = Effect.mapError(call.effect, (error) => asRpcError(error as PublishError, queue.name))
+      const call = new PendingPublish(this.window, { messages: [message], waitFor: "admitted", onComplete })
+      const sent = Effect.mapError(
+        Effect.uninterruptibleMask((restore) => call.run(restore)),
+        (error) => asRpcError(error as PublishError, queue.name)
+      )
       return Effect.acquireUseRelease(
         Effect.sync(() => this.pending.set(correlationId, pending)),
         () => Effect.zipRight(sent, Deferred.await(pending.reply)),
@@ -192,7 +195,7 @@ export const openClient = (
     const settings = yield* validate(() =>
       publisherSettings(connection, { ...options, timeout: Infinity, republish: false })
     )
-    const caller = new Caller(connection, settings, options)
+    const caller = new Caller(connection, options)
     caller.window = (yield* openPublishing(connection, settings, (rawChannel) => caller.listen(rawChannel))).window
     return {
       call: (queue, request, callOptions) => caller.call(queue, request, callOptions),

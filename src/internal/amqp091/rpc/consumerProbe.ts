@@ -1,9 +1,9 @@
 /** Finds out whether anybody consumes a queue, which a publish alone does not tell. */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { QueueRef } from "../state/topologyRecord.js"
+import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 
 /** A reply, or a count of consumers, vouches for a queue for this long. So a busy client never has to ask. */
 const TRUST_MILLIS = 1000

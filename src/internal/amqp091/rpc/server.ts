@@ -2,15 +2,16 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { PublishError } from "../../../AmqpError.js"
-import type { Delivery } from "../consuming/delivery.js"
-import { logFailure } from "../consuming/failureHandler.js"
+import type { Properties } from "../../data/properties.js"
+import { summarize } from "../../errors/summary.js"
 import type { Format } from "../../message/codec.js"
 import type { Body } from "../../message/message.js"
-import { sharedPublisher } from "../publishing/publisher.js"
-import { snapshotMessage } from "../publishing/snapshots.js"
+import type { Delivery } from "../consuming/delivery.js"
+import { logFailure } from "../consuming/failureHandler.js"
 import { type Connection, currentConnection } from "../managed/service.js"
-import { blamesClient, summarize } from "../../errors/closed.js"
-import type { Properties } from "../wire/properties.js"
+import { publishShared } from "../publishing/publisher.js"
+import { snapshotMessage } from "../publishing/snapshots.js"
+import { blamesClient } from "../raw/closeErrors.js"
 
 /** The header in which a server reports that its handler failed. */
 export const RPC_ERROR = "x-rpc-error"
@@ -45,17 +46,18 @@ const answer = <E, R>(
   const send = (reply: RpcMessage) =>
     replyTo === undefined || replyTo === ""
       ? Effect.void
-      : Effect.flatMap(Effect.flatMap(currentConnection, sharedPublisher), (publisher) =>
-          // A caller that has gone is no failure of the server.
-          publisher.publish({
+      : Effect.flatMap(currentConnection, (connection) => {
+          // Not mandatory: a caller that has gone is no failure of the server.
+          const message = {
             persistent: false,
             ...reply,
             exchange: "",
             routingKey: replyTo,
             correlationId,
             mandatory: false
-          })
-        )
+          }
+          return Effect.uninterruptibleMask((restore) => publishShared(connection, message, undefined, restore))
+        })
   const report = (cause: Cause.Cause<unknown>) =>
     Effect.zipRight(
       logFailure([request], "The caller is told.", cause),

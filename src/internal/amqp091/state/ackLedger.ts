@@ -5,8 +5,8 @@
  * - A `multiple` frame names an outstanding tag, and covers only deliveries that were settled in that very way.
  * - Acks behind an unfinished delivery go out singly, so that it holds none of them back.
  */
+import { type Linked, LinkedList } from "../../data/linkedList.js"
 import type { SettleMethod } from "../wire/methodCodec.js"
-import { LinkedList, type Linked } from "../../data/linkedList.js"
 
 /**
  * Where a delivery stands. `"Stale"` means that its channel ended first: the broker has taken the message back,

@@ -4,8 +4,8 @@
  * the live topology.
  */
 import { ByteWriter } from "../../bytes/byteWriter.js"
-import { writeTable } from "../wire/encodeTable.js"
 import type { Table } from "../../data/table.js"
+import { writeTable } from "../wire/encodeTable.js"
 
 export interface ExchangeDeclaration {
   readonly name: string

@@ -1,8 +1,8 @@
 /** A reader's filter. The broker leaves out only whole chunks, and only most of those with no match. */
 import * as Effect from "effect/Effect"
+import type { Table } from "../../data/table.js"
 import type { Background } from "../../effect/time.js"
 import { refuse } from "../../errors/validate.js"
-import type { Table } from "../../data/table.js"
 import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./options.js"
 
 export class Filter {

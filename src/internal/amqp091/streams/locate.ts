@@ -1,10 +1,10 @@
 /** The two questions that a reader puts to a probe: where it starts, and whether this is the stream that it knew. */
 import * as Effect from "effect/Effect"
-import type { CallError } from "../raw/requests.js"
 import type { FieldValue } from "../../data/table.js"
-import { offsetArgument } from "./options.js"
-import { PATIENT_MILLIS, type OffsetProbe } from "./offsetProbe.js"
 import type { Landmark, Progress } from "../../handlers/progress.js"
+import type { CallError } from "../raw/requests.js"
+import { type OffsetProbe, PATIENT_MILLIS } from "./offsetProbe.js"
+import { offsetArgument } from "./options.js"
 
 const before = (landmark: Landmark): Progress => ({ offset: landmark.offset - 1, landmark })
 const after = (landmark: Landmark | undefined): Progress => ({ offset: landmark?.offset ?? -1, landmark })

@@ -1,9 +1,9 @@
 /** A stream has no id that a client can ask for. It is known again by a message that it held at an offset. */
-import { oversizeOf } from "../consuming/delivery.js"
-import type { Frame } from "../wire/methodCodec.js"
 import { asBuffer } from "../../bytes/text.js"
 import { hashBytes, hashKey } from "../../data/murmur3.js"
 import type { Landmark } from "../../handlers/progress.js"
+import { oversizeOf } from "../consuming/delivery.js"
+import type { Frame } from "../wire/methodCodec.js"
 
 /** Every delivery is hashed, so a large body counts only by its size and its two ends. */
 const END_BYTES = 1024

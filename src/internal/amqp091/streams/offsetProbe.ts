@@ -6,15 +6,15 @@
  * broker, and callers must not let it skip a message.
  */
 import * as Effect from "effect/Effect"
+import type { FieldValue } from "../../data/table.js"
+import { waitAtMost } from "../../effect/time.js"
+import { Signal } from "../../effect/waiting.js"
+import type { Landmark } from "../../handlers/progress.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { CallError } from "../raw/requests.js"
-import { waitAtMost } from "../../effect/time.js"
-import { Signal } from "../../effect/waiting.js"
-import type { FieldValue } from "../../data/table.js"
 import { MessageLandmark } from "./messageLandmark.js"
 import { offsetArgument } from "./options.js"
-import type { Landmark } from "../../handlers/progress.js"
 
 /** The first delivery follows `consume-ok` within about a millisecond, however slow the network. */
 const BRIEF_MILLIS = 40

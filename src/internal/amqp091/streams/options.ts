@@ -1,11 +1,11 @@
 /** The options of a stream consumer. */
 import type { KeyValueStore } from "@effect/platform/KeyValueStore"
 import type * as Duration from "effect/Duration"
+import { type FieldValue, Typed } from "../../data/table.js"
+import { checkChoice, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
 import type { Received } from "../consuming/delivery.js"
 import type { HandlerOptions, SubscriptionOptions } from "../consuming/options.js"
-import { checkChoice, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
 import { ageArgument } from "../topology/queueOptions.js"
-import { type FieldValue, Typed } from "../../data/table.js"
 
 /** A message of a stream. The consumer acks it by itself, and it stays in the stream. */
 export interface StreamDelivery extends Received {

@@ -1,13 +1,13 @@
 /** Where a reader is in its stream, and where each new subscription must start so that nothing is skipped. */
 import * as Effect from "effect/Effect"
-import type { RawChannel } from "../raw/rawChannel.js"
-import type { CallError } from "../raw/requests.js"
 import { OffsetTracker } from "../../data/offsetTracker.js"
 import type { FieldValue } from "../../data/table.js"
-import { locateStart, recognize } from "./locate.js"
-import { offsetArgument, type Start } from "./options.js"
-import { OffsetProbe } from "./offsetProbe.js"
 import type { Landmark, Progress } from "../../handlers/progress.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
+import { locateStart, recognize } from "./locate.js"
+import { OffsetProbe } from "./offsetProbe.js"
+import { offsetArgument, type Start } from "./options.js"
 import type { RetentionWatch } from "./retentionWatch.js"
 
 export class Position {

@@ -4,10 +4,10 @@
  */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import type { RawChannel } from "../raw/rawChannel.js"
 import { type Background, waitAtMost } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
-import { PATIENT_MILLIS, OffsetProbe } from "./offsetProbe.js"
+import type { RawChannel } from "../raw/rawChannel.js"
+import { OffsetProbe, PATIENT_MILLIS } from "./offsetProbe.js"
 
 interface Gap {
   readonly from: number

@@ -1,11 +1,11 @@
 /** Super streams: an exchange and its partitions, laid out and routed as the broker's own tools and clients do it. */
 import * as Effect from "effect/Effect"
 import type { RequestError } from "../../../AmqpError.js"
+import { hashKey } from "../../data/murmur3.js"
+import { Typed } from "../../data/table.js"
 import { checkCount, checkGivenName, refuse } from "../../errors/validate.js"
 import type { Operations } from "../topology/operations.js"
 import type { StreamSettings } from "../topology/queueOptions.js"
-import { Typed } from "../../data/table.js"
-import { hashKey } from "../../data/murmur3.js"
 
 /** A stream that is split into partitions. */
 export interface SuperStream {

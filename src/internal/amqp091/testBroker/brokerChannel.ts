@@ -1,5 +1,5 @@
 /** The broker's end of one open channel: it answers each method, or throws a `Refusal`. */
-import { DIRECT_REPLY_TO } from "../../message/message.js"
+import { DIRECT_REPLY_TO } from "../publishing/brokerRules.js"
 import type { Frame } from "../wire/methodCodec.js"
 import type { Arguments, MethodName, PartialArguments } from "../wire/methods.js"
 import { Deliveries } from "./deliveries.js"

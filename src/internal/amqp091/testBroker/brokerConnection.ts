@@ -1,12 +1,14 @@
 /** The broker's end of one connection: the handshake, opening and closing channels, and blocking. */
-import { Deque } from "../../data/deque.js"
 import { ByteWriter } from "../../bytes/byteWriter.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import { Deque } from "../../data/deque.js"
 import { isTable, type Table } from "../../data/table.js"
+import { beginFrame, endFrame } from "../wire/frames.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import { type Arguments, type MethodName, methods, type PartialArguments } from "../wire/methods.js"
 import { Parser } from "../wire/parser.js"
 import { writeHeader } from "../wire/properties.js"
-import { FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE, PROTOCOL_HEADER, ProtocolError } from "../wire/protocol.js"
+import { FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE, PROTOCOL_HEADER } from "../wire/protocol.js"
 import { BrokerChannel, releaseChannels } from "./brokerChannel.js"
 import type { BrokerEnd } from "./memoryPipe.js"
 import { MAX_BODY_SIZE, type Message } from "./message.js"
@@ -78,9 +80,9 @@ export class BrokerConnection implements Peer {
       const pieceSize = this.parser.frameMax - FRAME_OVERHEAD
       writeHeader(out, channel, body.length, properties)
       for (let at = 0; at < body.length; at += pieceSize) {
-        const mark = out.openFrame(FRAME_BODY, channel)
+        const mark = beginFrame(out, FRAME_BODY, channel)
         out.bytes(body.subarray(at, at + pieceSize))
-        out.closeFrame(mark)
+        endFrame(out, mark)
       }
     }
     this.pipe.send(out.take())

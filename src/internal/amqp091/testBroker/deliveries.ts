@@ -1,5 +1,5 @@
 /** The consuming side of one channel: its consumers, and the deliveries that it has not settled. */
-import { DIRECT_REPLY_TO } from "../../message/message.js"
+import { DIRECT_REPLY_TO } from "../publishing/brokerRules.js"
 import type { Arguments } from "../wire/methods.js"
 import type { Entry } from "./backlog.js"
 import type { Message } from "./message.js"

@@ -1,8 +1,8 @@
 /** A message inside the broker: what publishing checks, and what dead-lettering changes. */
-import { MAX_TTL_MILLIS } from "../../message/message.js"
+import type { Properties } from "../../data/properties.js"
 import { mergeTables, type Table } from "../../data/table.js"
 import type { Frame } from "../wire/methodCodec.js"
-import type { Properties } from "../wire/properties.js"
+import { MAX_TTL_MILLIS } from "../wire/protocol.js"
 import { preconditionFailed } from "./refusal.js"
 import { longEntry, typeOf } from "./tables.js"
 

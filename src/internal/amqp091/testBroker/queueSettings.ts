@@ -1,7 +1,7 @@
 /** The flags and arguments of `queue.declare`, checked and turned into what a queue acts on. */
-import { MAX_TTL_MILLIS } from "../../message/message.js"
 import { mergeTables, type Table } from "../../data/table.js"
 import type { Arguments } from "../wire/methods.js"
+import { MAX_TTL_MILLIS } from "../wire/protocol.js"
 import type { DeadLetterRoute } from "./message.js"
 import { preconditionFailed, resource, unsupported } from "./refusal.js"
 import { checkEquivalent, checkSupported, readInteger, show, typeOf } from "./tables.js"

@@ -1,7 +1,7 @@
 /** Plain copies of the broker's state, for a test to compare. */
-import { dateOfSeconds, mergeTables, type Table } from "../../data/table.js"
-import type { Properties } from "../wire/properties.js"
 import { asBuffer } from "../../bytes/text.js"
+import type { Properties } from "../../data/properties.js"
+import { dateOfSeconds, mergeTables, type Table } from "../../data/table.js"
 import type { Queue } from "./queue.js"
 
 /** The counts of one queue at one moment. */

@@ -1,7 +1,7 @@
 /** Table entries as RabbitMQ compares and describes them. */
 import { inspect, isDeepStrictEqual } from "node:util"
-import { naturalType } from "../wire/encodeTable.js"
 import { type FieldValue, type Table, Typed, type WireType, wireTypes } from "../../data/table.js"
+import { naturalType } from "../wire/encodeTable.js"
 import { preconditionFailed, unsupported } from "./refusal.js"
 
 const erlangNames: Readonly<Record<WireType, string>> = {

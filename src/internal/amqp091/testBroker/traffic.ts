@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import { Signal } from "../../effect/waiting.js"
 import { Deque } from "../../data/deque.js"
+import { Signal } from "../../effect/waiting.js"
 
 /** An endless exchange made of microtasks alone would starve all timers, a test's own timeout among them. */
 const TASKS_BETWEEN_TURNS = 1024

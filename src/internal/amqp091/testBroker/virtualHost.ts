@@ -1,6 +1,6 @@
 /** The exchanges and queues, the rules for making and removing them, and the way of a message between them. */
-import type { Background } from "../../effect/time.js"
 import type { Table } from "../../data/table.js"
+import type { Background } from "../../effect/time.js"
 import type { Arguments } from "../wire/methods.js"
 import { type Binding, Exchange, sameBinding } from "./exchange.js"
 import { type Message, routingKeys } from "./message.js"

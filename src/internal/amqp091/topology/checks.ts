@@ -1,9 +1,9 @@
 /** Checks of options that may come from untyped configuration. They throw, for `validate` to catch. */
-import { refuse } from "../../errors/validate.js"
 import { ByteWriter } from "../../bytes/byteWriter.js"
-import { writeTable } from "../wire/encodeTable.js"
+import { describe } from "../../bytes/codecErrors.js"
 import type { Table } from "../../data/table.js"
-import { describe } from "../wire/protocol.js"
+import { refuse } from "../../errors/validate.js"
+import { writeTable } from "../wire/encodeTable.js"
 
 /** The text "false" would otherwise count as true. */
 export const checkFlag = (field: string, flag: boolean): boolean =>

@@ -5,11 +5,11 @@
 import * as Effect from "effect/Effect"
 import { InvalidInput, type RequestError } from "../../../AmqpError.js"
 import { channelClosedHere } from "../../errors/closed.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { perConnection } from "../managed/service.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
 import type { DeleteQueueOptions } from "./topologyChannel.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
-import { perConnection } from "../managed/service.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
 
 /** Each question costs the channel, so it serves nothing else. */
 const probeChannel = perConnection((connection) => new ManagedChannel(connection))

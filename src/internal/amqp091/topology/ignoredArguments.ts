@@ -1,8 +1,8 @@
 /** Declarations that the broker accepts, and then does not honour. */
 import { InvalidInput } from "../../../AmqpError.js"
+import { type FieldValue, Typed } from "../../data/table.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { QueueDeclaration } from "../state/topologyRecord.js"
-import { type FieldValue, Typed } from "../../data/table.js"
 
 /** A stream's folder is named for its virtual host, its name and the time, and a file name has at most 255 bytes. */
 const MAX_STREAM_PATH_BYTES = 234

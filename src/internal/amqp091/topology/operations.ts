@@ -1,8 +1,6 @@
 /** The topology methods as users call them, by handle or by name. `Topology` and `Channel` both stand on these. */
 import * as Effect from "effect/Effect"
 import type { RequestError } from "../../../AmqpError.js"
-import type { TopologyChannel, DeleteExchangeOptions, DeleteQueueOptions, QueueStatus } from "./topologyChannel.js"
-import { type Named, queueRef } from "./queueRef.js"
 import { validate } from "../../errors/validate.js"
 import type { Binding, QueueRef } from "../state/topologyRecord.js"
 import {
@@ -13,6 +11,8 @@ import {
   type ExchangeOptions
 } from "./exchangeOptions.js"
 import { type AnyQueueOptions, queueDeclaration, type QueueOptions } from "./queueOptions.js"
+import { type Named, queueRef } from "./queueRef.js"
+import type { DeleteExchangeOptions, DeleteQueueOptions, QueueStatus, TopologyChannel } from "./topologyChannel.js"
 
 type Request<A = void> = Effect.Effect<A, RequestError>
 

@@ -1,7 +1,6 @@
 /** The typed options of each kind of queue, and the arguments that they stand for. */
 import type * as Duration from "effect/Duration"
-import { MAX_TTL_MILLIS } from "../../message/message.js"
-import { type Named, nameOf } from "./queueRef.js"
+import { type FieldValue, mergeTables, type Table } from "../../data/table.js"
 import {
   checkChoice,
   checkGivenName,
@@ -12,8 +11,9 @@ import {
   refuse
 } from "../../errors/validate.js"
 import type { QueueDeclaration } from "../state/topologyRecord.js"
-import { type FieldValue, mergeTables, type Table } from "../../data/table.js"
+import { MAX_TTL_MILLIS } from "../wire/protocol.js"
 import { checkFlag, checkTable } from "./checks.js"
+import { type Named, nameOf } from "./queueRef.js"
 
 interface Common {
   /** Raw arguments. A typed option wins over the same argument here. */

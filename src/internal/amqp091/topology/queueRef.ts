@@ -1,6 +1,6 @@
 import { checkGivenName } from "../../errors/validate.js"
-import type { QueueRef } from "../state/topologyRecord.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
+import type { QueueRef } from "../state/topologyRecord.js"
 
 /** A handle, or a name. */
 export type Named = string | { readonly name: string }

@@ -4,6 +4,10 @@
  */
 import * as Effect from "effect/Effect"
 import { InvalidInput, type RequestError } from "../../../AmqpError.js"
+import { changeBinding, declareExchange, declareQueue } from "../managed/declarations.js"
+import { ManagedChannel } from "../managed/managedChannel.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
+import { perConnection } from "../managed/service.js"
 import {
   type Binding,
   type ExchangeDeclaration,
@@ -11,12 +15,8 @@ import {
   type QueueRef,
   queueType
 } from "../state/topologyRecord.js"
-import { changeBinding, declareExchange, declareQueue } from "../managed/declarations.js"
 import { checkDeleteConditions } from "./deleteConditions.js"
 import { refusalOf, warningsOf } from "./ignoredArguments.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
-import { perConnection } from "../managed/service.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
 
 /** How full and how busy a queue is. */
 export interface QueueStatus {

@@ -1,6 +1,7 @@
 /** Bytes to field tables. Every value is a copy, so a table keeps no read buffer alive. */
 import type { ByteReader } from "../../bytes/byteReader.js"
-import { naturalType } from "./encodeTable.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import { decodeUtf8 } from "../../bytes/text.js"
 import {
   dateOfSeconds,
   type FieldValue,
@@ -11,8 +12,8 @@ import {
   type WireTypes,
   wireTypes
 } from "../../data/table.js"
-import { MAX_TABLE_DEPTH, MAX_TABLE_VALUES, ProtocolError } from "./protocol.js"
-import { decodeUtf8 } from "../../bytes/text.js"
+import { naturalType } from "./encodeTable.js"
+import { MAX_TABLE_DEPTH, MAX_TABLE_VALUES } from "./protocol.js"
 
 /** Nesting beyond the limits is an error in a method, but must not make a message undeliverable. */
 export type TooDeep = "refuse" | "keepRaw"

@@ -1,7 +1,8 @@
 /** Field tables to bytes, with the type tags that RabbitMQ uses. They differ from the specification's. */
 import type { ByteWriter } from "../../bytes/byteWriter.js"
+import { checkBigInteger, checkInteger, describe, EncodeError } from "../../bytes/codecErrors.js"
 import { isTable, type Table, Typed, wireTypes } from "../../data/table.js"
-import { checkBigInteger, checkInteger, describe, EncodeError, MAX_TABLE_DEPTH } from "./protocol.js"
+import { MAX_TABLE_DEPTH } from "./protocol.js"
 
 const INT32_MIN = -0x8000_0000
 const INT32_MAX = 0x7fff_ffff

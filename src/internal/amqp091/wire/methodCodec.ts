@@ -4,8 +4,11 @@
  */
 import type { ByteReader } from "../../bytes/byteReader.js"
 import { ByteWriter } from "../../bytes/byteWriter.js"
+import { checkInteger, ProtocolError } from "../../bytes/codecErrors.js"
+import type { Properties } from "../../data/properties.js"
 import { readTable } from "./decodeTable.js"
 import { writeTable } from "./encodeTable.js"
+import { beginFrame, endFrame } from "./frames.js"
 import {
   type Arguments,
   type FieldType,
@@ -14,8 +17,7 @@ import {
   methods,
   type PartialArguments
 } from "./methods.js"
-import type { Properties } from "./properties.js"
-import { checkInteger, CLASS_BASIC, FRAME_METHOD, ProtocolError } from "./protocol.js"
+import { CLASS_BASIC, FRAME_METHOD } from "./protocol.js"
 
 /** A method from the peer. For one that carries a message, the header and body frames are already joined to it. */
 export interface MethodFrame<Name extends MethodName> {
@@ -61,7 +63,7 @@ export const encodeMethod = <Name extends MethodName>(
   const { classId, fields, methodId } = methods[name]
   const values: Readonly<Record<string, unknown>> = args
   const out = new ByteWriter(64)
-  const mark = out.openFrame(FRAME_METHOD, channel)
+  const mark = beginFrame(out, FRAME_METHOD, channel)
   out.u16(classId)
   out.u16(methodId)
   // Neighbouring bits share a byte. No method has more than eight in a row.
@@ -76,18 +78,18 @@ export const encodeMethod = <Name extends MethodName>(
       writeField(out, field, type, values[field])
     }
   }
-  out.closeFrame(mark)
+  endFrame(out, mark)
   return out.take()
 }
 
 export const writePublish = (out: ByteWriter, exchange: string, routingKey: string, mandatory: boolean): void => {
-  const mark = out.openFrame(FRAME_METHOD, 0)
+  const mark = beginFrame(out, FRAME_METHOD, 0)
   out.u32((CLASS_BASIC << 16) | 40)
   out.u16(0)
   out.shortString("exchange", exchange)
   out.shortString("routingKey", routingKey)
   out.u8(mandatory ? 1 : 0)
-  out.closeFrame(mark)
+  endFrame(out, mark)
 }
 
 export type SettleMethod = "basic.ack" | "basic.nack" | "basic.reject"
@@ -100,11 +102,11 @@ export const writeSettle = (
   tag: number,
   { multiple, requeue }: { multiple: boolean; requeue: boolean }
 ): void => {
-  const mark = out.openFrame(FRAME_METHOD, channel)
+  const mark = beginFrame(out, FRAME_METHOD, channel)
   out.u32((CLASS_BASIC << 16) | methods[name].methodId)
   out.i64(tag)
   out.u8(name === "basic.reject" ? Number(requeue) : Number(multiple) | (Number(requeue) << 1))
-  out.closeFrame(mark)
+  endFrame(out, mark)
 }
 
 const readField = (input: ByteReader, type: Exclude<FieldType, "bit">): unknown => {

@@ -8,6 +8,8 @@
  * - After a `ProtocolError` the parser is of no further use.
  */
 import { ByteReader } from "../../bytes/byteReader.js"
+import { ProtocolError } from "../../bytes/codecErrors.js"
+import { asBuffer } from "../../bytes/text.js"
 import { carriesMessage, type Frame, readMethod } from "./methodCodec.js"
 import { readBodySize, readProperties } from "./properties.js"
 import {
@@ -19,10 +21,8 @@ import {
   FRAME_OVERHEAD,
   FRAME_PREFIX_SIZE,
   MAX_FRAME_SIZE,
-  MAX_MESSAGE_SIZE,
-  ProtocolError
+  MAX_MESSAGE_SIZE
 } from "./protocol.js"
-import { asBuffer } from "../../bytes/text.js"
 
 /** A message whose frames are still arriving. */
 interface Assembly {

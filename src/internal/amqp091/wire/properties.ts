@@ -1,37 +1,12 @@
 /** The content header frame: the size of the body, and the message's properties. */
 import type { ByteReader } from "../../bytes/byteReader.js"
 import type { ByteWriter } from "../../bytes/byteWriter.js"
+import { checkInteger, ProtocolError } from "../../bytes/codecErrors.js"
+import type { Properties } from "../../data/properties.js"
 import { readTable } from "./decodeTable.js"
 import { writeTable, writeTimestamp } from "./encodeTable.js"
-import type { Table } from "../../data/table.js"
-import { checkInteger, CLASS_BASIC, FRAME_HEADER, ProtocolError } from "./protocol.js"
-
-/** The properties of a message. Each text is at most 255 bytes. */
-export interface Properties {
-  /** A MIME type, such as `application/json`. */
-  readonly contentType?: string | undefined
-  /** Such as `gzip`. The client never compresses or decompresses by itself. */
-  readonly contentEncoding?: string | undefined
-  /** With the other properties they must fit one frame: 128 KiB by default. */
-  readonly headers?: Table | undefined
-  /** Whether a durable queue keeps the message across a restart of the broker. Default `true`. */
-  readonly persistent?: boolean | undefined
-  /** From 0 to 255. */
-  readonly priority?: number | undefined
-  readonly correlationId?: string | undefined
-  readonly replyTo?: string | undefined
-  /** How long the message may wait in a queue, in whole milliseconds. */
-  readonly expiration?: string | number | undefined
-  readonly messageId?: string | undefined
-  /** Whole seconds go on the wire. A `bigint` is sent as it is. */
-  readonly timestamp?: Date | bigint | undefined
-  readonly type?: string | undefined
-  /** The broker refuses any name but that of the connection's own user. */
-  readonly userId?: string | undefined
-  readonly appId?: string | undefined
-  /** Reserved by the protocol, and passed through. */
-  readonly clusterId?: string | undefined
-}
+import { beginFrame, endFrame } from "./frames.js"
+import { CLASS_BASIC, FRAME_HEADER } from "./protocol.js"
 
 const CONTENT_TYPE = 0x8000
 const CONTENT_ENCODING = 0x4000
@@ -58,7 +33,7 @@ const writeText = (out: ByteWriter, flag: number, field: string, value: string):
 
 /** Writes a whole header frame, and returns the size of its payload. */
 export const writeHeader = (out: ByteWriter, channel: number, bodySize: number, from: Properties): number => {
-  const mark = out.openFrame(FRAME_HEADER, channel)
+  const mark = beginFrame(out, FRAME_HEADER, channel)
   out.u32(CLASS_BASIC << 16)
   out.i64(bodySize)
   const flagsAt = out.length
@@ -92,7 +67,7 @@ export const writeHeader = (out: ByteWriter, channel: number, bodySize: number, 
   if (clusterId !== undefined) flags |= writeText(out, CLUSTER_ID, "clusterId", clusterId)
 
   out.view.setUint16(out.start + flagsAt, flags)
-  return out.closeFrame(mark)
+  return endFrame(out, mark)
 }
 
 /** Reads the start of a header frame's payload. `readProperties` reads the rest. */

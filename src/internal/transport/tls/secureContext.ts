@@ -10,9 +10,9 @@ import * as Predicate from "effect/Predicate"
 import { InvalidInput } from "../../../AmqpError.js"
 import { reveal, rootOf, textAt } from "../../errors/secrets.js"
 import { checkChoice, refuse, validate } from "../../errors/validate.js"
-import { holdsKey, readCertificates, readKey, unwrap } from "./pem.js"
 import { describeEndpoint, type Endpoint } from "../pipe.js"
 import type { Material, TlsFile, TlsOptions, TlsVersion } from "./options.js"
+import { holdsKey, readCertificates, readKey, unwrap } from "./pem.js"
 import { systemAuthorities } from "./trustStore.js"
 
 interface Content {

@@ -2,7 +2,7 @@
 import * as fc from "effect/FastCheck"
 import { type FieldValue, type Table, Typed } from "../../../../src/internal/data/table.js"
 import { type FieldType, type MethodName, methods } from "../../../../src/internal/amqp091/wire/methods.js"
-import type { Properties } from "../../../../src/internal/amqp091/wire/properties.js"
+import type { Properties } from "../../../../src/internal/data/properties.js"
 import { join, sized } from "./bytes.js"
 
 const MAX_DATE_SECONDS = 8_640_000_000_000

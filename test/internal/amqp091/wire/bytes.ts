@@ -6,7 +6,7 @@ import { writeTable } from "../../../../src/internal/amqp091/wire/encodeTable.js
 import type { Table } from "../../../../src/internal/data/table.js"
 import type { Frame } from "../../../../src/internal/amqp091/wire/methodCodec.js"
 import { Parser } from "../../../../src/internal/amqp091/wire/parser.js"
-import { EncodeError } from "../../../../src/internal/amqp091/wire/protocol.js"
+import { EncodeError } from "../../../../src/internal/bytes/codecErrors.js"
 
 export const FRAME_MAX = 131_072
 

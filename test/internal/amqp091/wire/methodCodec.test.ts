@@ -14,7 +14,7 @@ import {
   methods,
   type PartialArguments
 } from "../../../../src/internal/amqp091/wire/methods.js"
-import { ProtocolError } from "../../../../src/internal/amqp091/wire/protocol.js"
+import { ProtocolError } from "../../../../src/internal/bytes/codecErrors.js"
 import { forAll } from "../../../support/property.js"
 import { argumentsOf } from "./arbitraries.js"
 import { frame, hex, refusal, written } from "./bytes.js"

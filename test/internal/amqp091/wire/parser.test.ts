@@ -2,7 +2,8 @@ import * as fc from "effect/FastCheck"
 import { describe, expect, it } from "vitest"
 import type { Frame } from "../../../../src/internal/amqp091/wire/methodCodec.js"
 import { Parser } from "../../../../src/internal/amqp091/wire/parser.js"
-import { MAX_FRAME_SIZE, MAX_MESSAGE_SIZE, ProtocolError } from "../../../../src/internal/amqp091/wire/protocol.js"
+import { MAX_FRAME_SIZE, MAX_MESSAGE_SIZE } from "../../../../src/internal/amqp091/wire/protocol.js"
+import { ProtocolError } from "../../../../src/internal/bytes/codecErrors.js"
 import { forAll } from "../../../support/property.js"
 import {
   allocatedBy,

@@ -1,5 +1,6 @@
 import { describe, expect, it } from "vitest"
-import { type Properties, writeHeader } from "../../../../src/internal/amqp091/wire/properties.js"
+import { type Properties } from "../../../../src/internal/data/properties.js"
+import { writeHeader } from "../../../../src/internal/amqp091/wire/properties.js"
 import { forAll } from "../../../support/property.js"
 import { foreignTable, properties } from "./arbitraries.js"
 import { deliverFrame, delivery, headerFrame, hex, join, parse, refusal, written } from "./bytes.js"

@@ -1,6 +1,7 @@
 import { describe, expect, it } from "vitest"
 import { type FieldValue, Typed } from "../../../../src/internal/data/table.js"
-import { MAX_TABLE_VALUES, ProtocolError } from "../../../../src/internal/amqp091/wire/protocol.js"
+import { MAX_TABLE_VALUES } from "../../../../src/internal/amqp091/wire/protocol.js"
+import { ProtocolError } from "../../../../src/internal/bytes/codecErrors.js"
 import * as Table from "../../../../src/Table.js"
 import { forAll } from "../../../support/property.js"
 import { foreignTable, table } from "./arbitraries.js"

@@ -1,0 +1,64 @@
+/** Checks and encodes the messages of a publishing call. */
+import type * as Duration from "effect/Duration"
+import { InvalidInput } from "../../../AmqpError.js"
+import type { Table } from "../../data/table.js"
+import { asInvalidInput, checkMillis, refuse } from "../../errors/validate.js"
+import { completed, type Envelope, type Message } from "../../message/message.js"
+import { type Limits, OutgoingMessage } from "./outgoingMessage.js"
+import type { PendingPublish } from "./pendingPublish.js"
+
+const withDefaults = (message: Message, defaults: Envelope | undefined, context: Table | undefined): Message => {
+  if (typeof message !== "object" || message === null) refuse("message", "must be an object")
+  return defaults === undefined && context === undefined ? message : completed(message, defaults, context)
+}
+
+const atIndex = (error: unknown, index: number): unknown => {
+  try {
+    const { field, problem } = asInvalidInput(error)
+    return new InvalidInput({ field: `messages[${index}].${field}`, problem })
+  } catch {
+    return error
+  }
+}
+
+/** All or nothing: if a message or the call's timeout is invalid, every message is released, and the error is thrown. */
+export const encodeMessages = (
+  pending: PendingPublish,
+  messages: Iterable<Message>,
+  timeout: Duration.DurationInput | undefined,
+  context: Table | undefined
+): Array<OutgoingMessage> => {
+  const { isBatch, window } = pending
+  const { latest, settings } = window.connection
+  const limits: Limits = { frameMax: latest.frameMax, maxMessageSize: settings.maxMessageSize }
+  const encoded: Array<OutgoingMessage> = []
+  let failure: { readonly error: unknown } | undefined
+  try {
+    if (timeout !== undefined) pending.timeoutMillis = checkMillis("timeout", timeout, 1)
+  } catch (error) {
+    failure = { error }
+  }
+  let { room } = window
+  try {
+    for (const message of messages) {
+      try {
+        if (failure !== undefined) throw failure.error
+        const whole = withDefaults(message, window.options.defaults, context)
+        const outgoing = new OutgoingMessage(pending, encoded.length, whole, limits, room > 0)
+        // Copy now: the iterator or another fiber may refill the buffer before the message has a slot.
+        if (room > 0) outgoing.takeOwnership(window.pool)
+        else outgoing.takeSnapshot()
+        encoded.push(outgoing)
+        room -= outgoing.size
+      } catch (error) {
+        window.runRelease(message?.release)
+        failure ??= { error: isBatch ? atIndex(error, pending.firstIndex + encoded.length) : error }
+      }
+    }
+  } catch (error) {
+    failure ??= { error }
+  }
+  if (failure === undefined) return encoded
+  for (const outgoing of encoded) outgoing.unref()
+  throw failure.error
+}

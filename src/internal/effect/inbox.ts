@@ -1,0 +1,78 @@
+/** The bridge from callbacks to a `Stream`. Its owner bounds it. Each item goes to one reader. */
+import * as Channel from "effect/Channel"
+import * as Chunk from "effect/Chunk"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
+import type { Resume } from "./waiting.js"
+
+export interface InboxOptions<A> {
+  /** The most items that a reader gets at a time. By default all that are waiting. */
+  readonly chunkSize?: number
+  /** Runs as items leave for a reader, and returns those that the reader gets. */
+  readonly onTake?: (items: Array<A>) => Array<A>
+}
+
+export class Inbox<A, E = never> {
+  items: Array<A> = []
+  private ending: Option.Option<E> | undefined = undefined
+  private readers: Array<Resume<Chunk.Chunk<A>, Option.Option<E>>> = []
+
+  constructor(private readonly options: InboxOptions<A> = {}) {}
+
+  get isEnded(): boolean {
+    return this.ending !== undefined
+  }
+
+  push(item: A): void {
+    if (this.ending !== undefined) return
+    this.items.push(item)
+    this.wake()
+  }
+
+  /** Call after adding to `items` directly. */
+  wake(): void {
+    const { readers } = this
+    if (readers.length === 0) return
+    this.readers = []
+    for (const reader of readers) reader(this.pull)
+  }
+
+  /** Readers still get what is waiting. Only the first call counts. */
+  end(error: Option.Option<E> = Option.none()): void {
+    this.ending ??= error
+    this.wake()
+  }
+
+  clear(): Array<A> {
+    const items = this.items
+    this.items = []
+    return items
+  }
+
+  // Only a running reader takes items, so one that is interrupted while it waits has taken none.
+  private readonly pull: Effect.Effect<Chunk.Chunk<A>, Option.Option<E>> = Effect.suspend(() => {
+    if (this.items.length === 0) return this.ending === undefined ? this.sleep : Effect.fail(this.ending)
+    const { chunkSize = Infinity, onTake } = this.options
+    const taken = this.items.length <= chunkSize ? this.clear() : this.items.splice(0, chunkSize)
+    return Effect.succeed(Chunk.unsafeFromArray(onTake === undefined ? taken : onTake(taken)))
+  })
+
+  private readonly sleep = Effect.async<Chunk.Chunk<A>, Option.Option<E>>((resume) => {
+    if (this.items.length > 0 || this.ending !== undefined) return resume(this.pull)
+    this.readers.push(resume)
+    return Effect.sync(() => void (this.readers = this.readers.filter((other) => other !== resume)))
+  })
+
+  get stream(): Stream.Stream<A, E> {
+    // `Stream.repeatEffectChunkOption` does the same with twice the steps for each chunk.
+    const next = Channel.fromEffect(this.pull)
+    const loop: Channel.Channel<Chunk.Chunk<A>, unknown, Option.Option<E>, unknown, never> = Channel.flatMap(
+      next,
+      (chunk) => Channel.flatMap(Channel.write(chunk), () => loop)
+    )
+    return Stream.fromChannel(
+      Channel.catchAll(loop, Option.match({ onNone: () => Channel.void, onSome: Channel.fail }))
+    )
+  }
+}
