@@ -107,6 +107,37 @@ describe.concurrent("with no failure policy", () => {
     }).pipe(Effect.provide(TestBroker.layer), quietly)
   )
 
+  it.scopedLive("one bad message does not keep the rest of its batch from being handled", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith(range(10), { type: "quorum" })
+      const handled = new Set<string>()
+      const handler = Consumer.batched({ size: 10 }, (batch) =>
+        batch.some(({ text }) => text === "3")
+          ? Effect.fail("no")
+          : Effect.sync(() => batch.forEach(({ text }) => handled.add(text)))
+      )
+      yield* Consumer.start(queue, handler)
+      yield* eventually(() => handled.size === 9)
+    }).pipe(connected())
+  )
+
+  it.scopedLive.runIf(atLeast("4.0"))("a queue with no delivery limit at all gets the default way too", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith(["{"], { type: "quorum", deliveryLimit: -1 })
+      yield* Consumer.start(queue, numbersInto(new Set()))
+      yield* untilCount(`${queue.name}.parked`, 1)
+    }).pipe(connected())
+  )
+
+  it.scopedLive("a parking queue that an administrator made with no arguments is used", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith(["{"])
+      yield* connected()(Topology.queue(`${queue.name}.parked`, { type: "quorum" }))
+      yield* Consumer.start(queue, numbersInto(new Set()))
+      yield* untilCount(`${queue.name}.parked`, 1)
+    }).pipe(connected())
+  )
+
   it.scopedLive("a low delivery limit that a policy has set drops nothing", () =>
     Effect.gen(function* () {
       const queue = yield* foreignQueue(["x"], { "x-delivery-limit": 2 })
@@ -139,6 +170,13 @@ describe.concurrent("with no failure policy", () => {
   )
 })
 
+const userWhoMayDeclare = (pattern: string, username = uniqueName("user")) =>
+  Effect.promise(async () => {
+    await broker.ctl("add_user", username, "secret")
+    await broker.ctl("set_permissions", username, pattern, ".*", ".*")
+    return { username, password: "secret" }
+  })
+
 describe.concurrent("where no copy can be made", () => {
   /** Far more bad bodies than the prefetch come first. Then good ones fail until they have been tried after a wait. */
   const expectNothingHeldUp = (queue: { readonly name: string }) =>
@@ -162,19 +200,49 @@ describe.concurrent("where no copy can be made", () => {
 
   it.scopedLive("for want of permission, they are kept too, and moved once it is given", () =>
     Effect.gen(function* () {
-      const user = uniqueName("user")
-      const permit = (configure: string) =>
-        Effect.promise(() => broker.ctl("set_permissions", user, configure, ".*", ".*"))
-      yield* Effect.promise(() => broker.ctl("add_user", user, "secret"))
-      yield* permit("^$")
+      const user = yield* userWhoMayDeclare("^$")
       const queue = yield* queueWith([], { type: "quorum" })
       const { done, handler } = yield* expectNothingHeldUp(queue)
-      yield* Effect.forkScoped(connected({ username: user, password: "secret" })(Consumer.run(queue.name, handler)))
+      yield* Effect.forkScoped(connected(user)(Consumer.run(queue.name, handler)))
       yield* done
       expect(yield* countOf(`${queue.name}.parked`)).toBe(0)
-      yield* permit(".*")
+      yield* Effect.promise(() => broker.ctl("set_permissions", user.username, ".*", ".*", ".*"))
       yield* untilCount(`${queue.name}.parked`, 100)
     }).pipe(connected())
+  )
+
+  it.scopedLive("for want of a channel, they are kept after one outage", () =>
+    Effect.gen(function* () {
+      const user = yield* userWhoMayDeclare(".*")
+      yield* Effect.promise(() => broker.ctl("set_user_limits", user.username, '{"max-channels": 1}'))
+      const queue = yield* queueWith([], { type: "quorum" })
+      const { done, handler } = yield* expectNothingHeldUp(queue)
+      yield* Effect.forkScoped(connected(user)(Consumer.run(queue.name, handler)))
+      yield* done
+    }).pipe(connected())
+  )
+
+  it.scopedLive.runIf(atLeast("4.0"))(
+    "for want of permission, a message near the limit goes to the end of its queue",
+    () =>
+      Effect.gen(function* () {
+        const user = yield* userWhoMayDeclare("^$")
+        const queue = yield* queueWith(["x"], { type: "quorum" })
+        const other = yield* witness()
+        for (const _ of range(12)) {
+          const message = yield* poll(
+            Effect.promise(() => other.get(queue.name)),
+            (each) => each !== false
+          )
+          other.reject(message as never, true)
+        }
+        const counts: Array<unknown> = []
+        const handler = ({ headers }: Delivery.Delivery) =>
+          Effect.sync(() => counts.push(headers["x-delivery-count"] ?? 0))
+        yield* Effect.forkScoped(connected(user)(Consumer.run(queue.name, handler)))
+        yield* eventually(() => counts.length > 0)
+        expect(counts).toEqual([0])
+      }).pipe(connected())
   )
 
   it.scopedLive("for a full queue, they are kept until their copies are taken, and never requeued", () =>

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Schema } from "effect"
+import { Effect, Layer, Schema, TestClock, TestContext } from "effect"
 import { Consumer, type Delivery, Topology } from "effect-rabbitmq"
 import {
   countOf,
@@ -126,7 +126,10 @@ describe.concurrent("under a policy that expires unused queues", () => {
         Consumer.decoded(Schema.Number, () => Effect.void)
       )
       yield* connected()(Effect.zipRight(start, untilCount(`${queue.name}.parked`, 1)))
-      yield* start
+      const clock = yield* Layer.build(TestContext.TestContext)
+      yield* Effect.provide(connected()(Effect.all([start, TestClock.adjust("1 minute"), Effect.never])), clock).pipe(
+        Effect.forkScoped
+      )
       yield* policyFor(queue.name + "[.]", { expires: 4000 })
       yield* Effect.repeatN(untilExpiryHasStruck(queue.name, "quorum"), 1)
       yield* untilCount(`${queue.name}.parked`, 1)

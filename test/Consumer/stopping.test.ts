@@ -66,6 +66,20 @@ describe.each(Object.entries(quorumQueues))("a clean stop on a quorum queue that
     }).pipe(connected())
   )
 
+  it.scopedLive("counts no return of the last message, beside a busy competitor", () =>
+    Effect.gen(function* () {
+      const queue = yield* make(2)
+      const other = yield* witness()
+      yield* Effect.promise(() => other.prefetch(1).then(() => other.consume(queue.name, () => {})))
+      let isRunning = false
+      yield* Effect.race(
+        Consumer.run(queue, () => ((isRunning = true), Effect.never), { drainTimeout: 0 }),
+        eventually(() => isRunning)
+      )
+      yield* expectLeft(queue, [1])
+    }).pipe(connected())
+  )
+
   it.scopedLive("of a stream of deliveries, or of a channel, does the same", () =>
     Effect.gen(function* () {
       const queue = yield* make(300)

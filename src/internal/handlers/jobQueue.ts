@@ -88,25 +88,30 @@ export class ByKey<D> extends InOrder<D> {
 export class InBatches<D> implements JobQueue<D, ReadonlyArray<D>> {
   onReady: () => void = () => {}
   private readonly waiting = new Deque<{ readonly delivery: D; readonly dueAt: number }>()
+  private readonly alone = new Deque<D>()
   private isDue = false
   private cancelTimer: Cancel | undefined = undefined
 
   constructor(
     private readonly size: number,
     private readonly waitMillis: number,
-    private readonly background: Background
+    private readonly background: Background,
+    /** Picks the deliveries that make a batch by themselves. */
+    private readonly goesAlone: (delivery: D) => boolean
   ) {}
 
   get ready(): number {
-    return Math.max(Math.floor(this.waiting.size / this.size), this.isDue ? 1 : 0)
+    return this.alone.size + Math.max(Math.floor(this.waiting.size / this.size), this.isDue ? 1 : 0)
   }
 
   add(delivery: D): void {
+    if (this.goesAlone(delivery)) return this.alone.push(delivery)
     this.waiting.push({ delivery, dueAt: this.background.now() + this.waitMillis })
     if (this.waiting.size === 1) this.watchFirst()
   }
 
   take(): ReadonlyArray<D> | undefined {
+    if (this.alone.size > 0) return [this.alone.shift()!]
     if (this.ready === 0) return undefined
     const batch = Array.from({ length: Math.min(this.size, this.waiting.size) }, () => this.waiting.shift()!.delivery)
     this.watchFirst()
@@ -118,7 +123,7 @@ export class InBatches<D> implements JobQueue<D, ReadonlyArray<D>> {
   clear(): Array<D> {
     const waiting = this.waiting.drain()
     this.watchFirst()
-    return waiting.map((each) => each.delivery)
+    return [...this.alone.drain(), ...waiting.map((each) => each.delivery)]
   }
 
   deliveriesOf(job: ReadonlyArray<D>): ReadonlyArray<D> {

@@ -5,7 +5,7 @@
 import { Typed } from "../../data/table.js"
 import { defaultDeliveryLimit } from "../raw/brokerVersion.js"
 import type { RawConnection } from "../raw/rawConnection.js"
-import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import { isSingleActive, type QueueRef, queueType } from "../state/topologyRecord.js"
 import type { QueueDelivery } from "./delivery.js"
 import { MessageCounts } from "./messageCounts.js"
 import type { MessageMover } from "./messageMover.js"
@@ -13,6 +13,8 @@ import { readUnsettledCount } from "./retryFormat.js"
 
 /** Half of RabbitMQ 4's default limit, which leaves room for further outages while the copy is made. */
 const NEAR_LIMIT = 10
+/** A move breaks the order that a single active consumer is there to keep, so it is put off for as long as is safe. */
+const NEAR_LIMIT_IN_ORDER = 17
 
 /** How many returns the broker has counted. A classic queue counts none. */
 export const deliveryCount = ({ headers, redelivered }: QueueDelivery): number => {
@@ -22,10 +24,15 @@ export const deliveryCount = ({ headers, redelivered }: QueueDelivery): number =
 
 export const isNearLimit = (delivery: QueueDelivery): boolean => deliveryCount(delivery) >= NEAR_LIMIT
 
+const declaredLimit = ({ declaration }: QueueRef): number | undefined => {
+  const limit = declaration?.arguments["x-delivery-limit"]
+  const value = limit === undefined ? undefined : Number(limit instanceof Typed ? limit.value : limit)
+  return value !== undefined && value < 0 ? Infinity : value
+}
+
 /** Whether this connection declared the queue with arguments that say what the broker does with a failing message. */
-export const hasOwnFailureHandling = ({ declaration }: QueueRef): boolean =>
-  declaration?.arguments["x-dead-letter-exchange"] !== undefined ||
-  declaration?.arguments["x-delivery-limit"] !== undefined
+export const hasOwnFailureHandling = (queue: QueueRef): boolean =>
+  queue.declaration?.arguments["x-dead-letter-exchange"] !== undefined || (declaredLimit(queue) ?? Infinity) < Infinity
 
 /** For the log: what a `basic.reject` with requeue leads to. AMQP does not tell a limit that a policy has set. */
 export const requeueConsequence = (
@@ -35,11 +42,10 @@ export const requeueConsequence = (
   millis: number
 ): string => {
   const count = deliveryCount(delivery)
-  if (count === 0 && queueType(queue) !== "quorum") return `It is requeued in ${millis} ms.`
-  const declared = queue.declaration?.arguments["x-delivery-limit"]
-  const limit = Number((declared instanceof Typed ? declared.value : declared) ?? defaultDeliveryLimit(rawConnection))
-  if (limit < 0 || count !== limit)
-    return `It is requeued in ${millis} ms, which counts towards the queue's delivery limit.`
+  const declared = declaredLimit(queue)
+  const limit = declared ?? defaultDeliveryLimit(rawConnection)
+  if (limit === Infinity || (count === 0 && queueType(queue) !== "quorum")) return `It is requeued in ${millis} ms.`
+  if (count !== limit) return `It is requeued in ${millis} ms, which counts towards the queue's delivery limit.`
   const which =
     declared === undefined
       ? `the default delivery limit of ${limit}, unless a policy sets another`
@@ -69,6 +75,8 @@ export class LimitGuard {
   divert(delivery: QueueDelivery): boolean {
     if (!isNearLimit(delivery) || hasOwnFailureHandling(this.queue) || this.requeuedByApplication.has(delivery))
       return false
+    if (declaredLimit(this.queue) === Infinity) return false
+    if (isSingleActive(this.queue) && deliveryCount(delivery) < NEAR_LIMIT_IN_ORDER) return false
     // The waits grow and end in parking, since the message may be what crashes its consumers.
     const { parking, waits } = this.mover.defaultPlan
     const earlier = readUnsettledCount(delivery.headers, this.queue.name)

@@ -13,6 +13,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
+import type { Cancel } from "../../effect/time.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { connectRaw } from "../managed/openConnection.js"
@@ -26,6 +27,8 @@ import type { Destination, Plan } from "./retryPlan.js"
 const ROUND_MILLIS = 1500
 /** An empty queue loses nothing by expiring, but another process may put a message in it. */
 const ROUNDS_WHILE_EMPTY = 20
+/** A consumer that lasts less than this leaves no `not_found` in the broker's log. */
+const DISCOVERY_MILLIS = 60_000
 const ROUNDS_AFTER_FAILURE = 10
 /** A large first message is fetched less often: one round is skipped for each of these. */
 const BYTES_PER_ROUND = 256 * 1024
@@ -65,7 +68,12 @@ class ExpiryGuard {
   }
 
   private beginRound(): void {
-    if (this.round?.unsafePoll() === null || this.connection.rawConnection === undefined) return
+    if (
+      this.round?.unsafePoll() === null ||
+      this.connection.rawConnection === undefined ||
+      this.connection.isShortOfChannels
+    )
+      return
     const due = [...this.watches].flatMap((watch) =>
       [...watch.queues.values()].filter((each) => each.roundsToSkip-- <= 0).map((each) => this.visit(watch, each))
     )
@@ -145,6 +153,7 @@ const guardOf = perConnection((connection) => new ExpiryGuard(connection))
 export class QueueWatch {
   readonly queues: Map<string, Watched> = new Map()
   private isStopped = false
+  private cancelDiscovery: Cancel | undefined = undefined
 
   constructor(private readonly connection: ManagedConnection) {}
 
@@ -157,7 +166,11 @@ export class QueueWatch {
   }
 
   /** The broker logs each check of a missing queue, so a waiting queue is looked for only if the one before it exists. */
-  discover({ parking, waits }: Plan): void {
+  discoverLater(plan: Plan): void {
+    this.cancelDiscovery = this.connection.background.after(DISCOVERY_MILLIS, () => this.discover(plan))
+  }
+
+  private discover({ parking, waits }: Plan): void {
     const [first, ...later] = new Map(waits.map((each) => [each.name, each])).values()
     if (!this.queues.has(parking.name)) this.add(parking)
     if (first !== undefined && !this.queues.has(first.name)) this.add(first, later)
@@ -166,6 +179,7 @@ export class QueueWatch {
   get stop(): Effect.Effect<void> {
     return Effect.suspend(() => {
       this.isStopped = true
+      this.cancelDiscovery?.()
       return guardOf(this.connection).remove(this)
     })
   }

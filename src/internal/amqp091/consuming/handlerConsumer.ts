@@ -18,6 +18,7 @@ import { Workers } from "../../handlers/workers.js"
 import { awaitedBy, type Registration } from "../../reconnect/shutdown.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
+import { isNotFound } from "../managed/refusals.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
 import type { AckState } from "../state/ackLedger.js"
@@ -99,14 +100,18 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
       withPrefetch: (rawChannel, consume) =>
         Effect.suspend(() => {
           this.subscribedAt = connection.background.now()
-          return Effect.zipRight(
+          const subscribe = Effect.zipRight(
             strategy.beforeSubscribe?.(rawChannel) ?? Effect.void,
             this.window.around(rawChannel, consume)
+          )
+          // A missing queue shows that the cancel was no timeout, so no handler is stuck.
+          return Effect.tapErrorTag(subscribe, "ChannelClosed", (error) =>
+            Effect.sync(() => isNotFound(error) && this.cancelTimers())
           )
         }),
       position: () => strategy.position?.() ?? {},
       deliver: (frame, ackState, rawChannel) => this.deliver(frame, ackState, rawChannel),
-      detached: (isCancel) => this.detached(isCancel)
+      detached: (mayBeTimeout) => this.detached(mayBeTimeout)
     })
     this.window = new PrefetchWindow(this.subscription, handlerSettings, connection.background)
   }
@@ -190,13 +195,18 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
         Math.max(0, this.handlerSettings.drainMillis - Math.max(0, drained)),
         connection.settings.closeTimeoutMillis
       )
-      for (const cancel of this.timers) cancel()
+      this.cancelTimers()
       yield* strategy.finish
       this.window.stop()
       yield* leaveQueue(this.subscription, this.channel)
       this.registration?.remove()
     })
     return (this.shutdown = connection.background.fork(steps))
+  }
+
+  private cancelTimers(): void {
+    for (const cancel of this.timers) cancel()
+    this.timers.clear()
   }
 
   private fork(effect: Effect.Effect<void>): Fiber.RuntimeFiber<void> {
@@ -220,10 +230,10 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     else this.fork(strategy.oversized(delivery, oversize))
   }
 
-  private detached(isCancel: boolean): void {
+  private detached(mayBeTimeout: boolean): void {
     const unstarted = this.strategy.jobQueue.clear()
     this.strategy.dropped(unstarted)
-    if (isCancel && this.shutdown === undefined) this.reviewTimeout(unstarted)
+    if (mayBeTimeout && this.shutdown === undefined) this.reviewTimeout(unstarted)
     this.window.reset()
     this.strategy.detached?.()
   }

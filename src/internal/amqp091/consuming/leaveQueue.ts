@@ -13,20 +13,13 @@ import type { ManagedChannel } from "../managed/managedChannel.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
-import { type QueueRef, queueType } from "../state/topologyRecord.js"
+import { isSingleActive, mayBeQuorum } from "../state/topologyRecord.js"
 import type { ManagedSubscription } from "./managedSubscription.js"
 
 /** A quorum queue's channel puts settlements aside while 32 are pending. This leaves a margin. */
 const SAFE_SETTLE_FRAMES = 16
 /** How long nacked messages get to come back. They do so within a round trip, if they do. */
 const REDELIVERY_MILLIS = 500
-
-/** Unknown for a queue that this connection did not declare. No policy can set it. */
-const isSingleActive = ({ declaration }: QueueRef): boolean | undefined =>
-  declaration && declaration.arguments["x-single-active-consumer"] === true
-
-const mayBeQuorum = (queue: QueueRef): boolean =>
-  queueType(queue) !== "classic" && !queue.declaration?.exclusive && !queue.declaration?.autoDelete
 
 /** The first step, before handlers drain. Where it is safe, it cancels, so that other consumers get what comes next. */
 export const stopSubscription = (subscription: ManagedSubscription): void => {
@@ -77,7 +70,7 @@ const nackAll = ({ deliveries }: RawChannel): number => {
 
 /**
  * AMQP does not tell a queue's arguments, so this finds out with a second consumer. A quorum queue does not count one
- * that waits. And a single active consumer gets back all that it nacks, while the second gets nothing.
+ * that waits. A classic queue does, but gives its active consumer all that it nacks back, without a quorum queue's header.
  */
 const mayBeSingleActive = (
   subscription: ManagedSubscription,
@@ -88,8 +81,10 @@ const mayBeSingleActive = (
     const { plan, queue } = subscription
     if (!mayBeQuorum(queue) || plan.exclusive) return true
     let isShared = false
-    subscription.onDelivery = (consumerTag) => {
-      isShared ||= consumerTag !== plan.consumerTag
+    let isQuorum = false
+    subscription.onDelivery = ({ args, properties }) => {
+      isShared ||= args.consumerTag !== plan.consumerTag
+      isQuorum ||= properties.headers?.["x-acquired-count"] !== undefined
       rawConnection.changes.notify()
     }
     // The answer to this also shows that the queue has applied every ack.
@@ -102,11 +97,11 @@ const mayBeSingleActive = (
       ({ args }) => args.consumerCount
     )
     if (count < deliveries.receivers.size) return true
-    if (isShared || count === deliveries.receivers.size) return false
+    if (isShared || isQuorum || count === deliveries.receivers.size) return false
     const nacked = nackAll(rawChannel)
     deliveries.sendAcks()
     const isDecided = rawConnection.changes.until(
       () => isShared || deliveries.ledger.size >= nacked || rawChannel.closed !== undefined
     )
-    return (yield* waitAtMost(isDecided, REDELIVERY_MILLIS)) && !isShared
+    return (yield* waitAtMost(isDecided, REDELIVERY_MILLIS)) && !isShared && !isQuorum
   })

@@ -8,12 +8,13 @@ import type { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection, Subscriber } from "../managed/managedConnection.js"
 import { isHeldByAnother, isNotFound, isQueueDown, retryWindowMillis } from "../managed/refusals.js"
 import { passes, Replay } from "../managed/replay.js"
+import { countsNacks } from "../raw/brokerVersion.js"
 import { isAckTimeout } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { CallError } from "../raw/requests.js"
 import type { AckState } from "../state/ackLedger.js"
-import type { QueueRef } from "../state/topologyRecord.js"
+import { mayBeQuorum, type QueueRef } from "../state/topologyRecord.js"
 import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { warnIfNotExclusive } from "./exclusive.js"
@@ -30,8 +31,8 @@ export interface SubscriptionPlan extends SubscriptionSettings {
   /** Added to the arguments each time. */
   position?(): Table
   deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void
-  /** The broker has taken back what was delivered. `isCancel` tells that it ended this consumer, not its connection. */
-  detached(isCancel: boolean): void
+  /** The broker has taken back what was delivered. The flag tells whether its consumer timeout may be the reason. */
+  detached(mayBeTimeout: boolean): void
 }
 
 type Loss = Closed | "cancelled"
@@ -62,7 +63,7 @@ export class ManagedSubscription implements Subscriber {
   rawChannel: RawChannel | undefined = undefined
   /** Set by `cancel`: how many settlements the channel had written by then. */
   settleFramesAtCancel: number | undefined = undefined
-  onDelivery: ((consumerTag: string) => void) | undefined = undefined
+  onDelivery: ((frame: Frame<"basic.deliver">) => void) | undefined = undefined
 
   private readonly connection: ManagedConnection
   private readonly changes = new Signal()
@@ -194,7 +195,7 @@ export class ManagedSubscription implements Subscriber {
 
   private deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void {
     this.plan.deliver(frame, ackState, rawChannel)
-    this.onDelivery?.(frame.args.consumerTag)
+    this.onDelivery?.(frame)
   }
 
   /** RabbitMQ 4.3 only suspends a consumer that it has cancelled, until the client ends it. */
@@ -209,7 +210,9 @@ export class ManagedSubscription implements Subscriber {
     this.stopObserving()
     this.rawChannel = this.attachedTo = undefined
     this.loss = loss
-    this.plan.detached(loss === "cancelled" || isAckTimeout(loss))
+    // From RabbitMQ 4.3 on a quorum queue's consumer timeout is a cancel, which looks the same as that for a deletion.
+    const mayCancelForTimeout = !countsNacks(this.connection.latest) && mayBeQuorum(this.queue)
+    this.plan.detached(loss === "cancelled" ? mayCancelForTimeout : isAckTimeout(loss))
     this.changes.notify()
   }
 

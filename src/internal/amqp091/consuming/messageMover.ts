@@ -56,7 +56,7 @@ export class MessageMover {
 
   /** Looks for the queues that an earlier process may have left messages in, to keep those from expiring too. */
   watchQueues(): void {
-    if (!this.queue.name.startsWith("amq.")) this.retrier.watch.discover(this.defaultPlan)
+    if (!this.queue.name.startsWith("amq.")) this.retrier.watch.discoverLater(this.defaultPlan)
   }
 
   /** The origins for a consumer's deliveries, through which a reject by hand goes as one by policy does. */
@@ -80,10 +80,15 @@ export class MessageMover {
 
   /** For a delivery that no handler has seen yet. */
   moveOrHandOver(delivery: QueueDelivery, destination: Destination, history: History): void {
-    const moved = Effect.catchAll(this.tryCopy(delivery, this.copyTo(delivery, destination, history)), (error) =>
+    const toOwnQueue = Effect.as(
+      this.retrier.copyToOwnQueue(delivery, history),
+      "It was moved to the end of its queue."
+    )
+    const copy = Effect.orElse(this.copyTo(delivery, destination, history), () => toOwnQueue)
+    const moved = Effect.catchAll(this.tryCopy(delivery, copy), (error) =>
       Effect.sync(() => {
         if (delivery.isOutstanding) this.context.handOver(delivery)
-        return `It stays in its queue, as no copy could be made: ${error.message}`
+        return `The broker drops it if it reaches that limit before it is handled, as no copy could be made: ${error.message}`
       })
     )
     this.fork(

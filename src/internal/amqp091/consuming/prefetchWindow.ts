@@ -9,6 +9,7 @@ import * as Effect from "effect/Effect"
 import type { Background } from "../../effect/time.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
+import { isSingleActive } from "../state/topologyRecord.js"
 import type { QueueDelivery } from "./delivery.js"
 import type { ManagedSubscription } from "./managedSubscription.js"
 import type { HandlerSettings } from "./options.js"
@@ -102,8 +103,8 @@ export class PrefetchWindow {
     const isHalfFull = (tag: string) => 2 * (this.keptByTag.get(tag) ?? 0) >= this.prefetch
     if (!isHalfFull(plan.consumerTag)) return this.replaceExtra(rawChannel, undefined)
     if (this.extraTag !== undefined && !isHalfFull(this.extraTag)) return
-    if (!plan.exclusive && this.kept.size < MAX_KEPT_COUNT && this.keptBytes < MAX_KEPT_BYTES)
-      return this.addExtra(rawChannel)
+    const mayAdd = !plan.exclusive && !isSingleActive(queue)
+    if (mayAdd && this.kept.size < MAX_KEPT_COUNT && this.keptBytes < MAX_KEPT_BYTES) return this.addExtra(rawChannel)
     if (this.hasWarned) return
     this.hasWarned = true
     const warning = `The consumer of queue "${queue.name}" keeps ${this.kept.size} failed deliveries that it cannot move, and has room for few more`

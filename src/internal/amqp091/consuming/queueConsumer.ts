@@ -126,7 +126,14 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
   const handlerSettings = { ...handlerSettingsOf(options, 2 * size, 16), batchSize: size }
   if (handlerSettings.prefetch < size) refuse("prefetch", `must be at least the size of a batch, which is ${size}`)
   if (options.key !== undefined) refuse("key", "cannot be used with batches")
-  const jobQueue = new InBatches<QueueDelivery>(size, checkMillis("within", batch.within ?? 100), connection.background)
+  // The members of a failed batch wait alike, and would meet again: one bad message would get all of them parked.
+  const isRetry = ({ attempt }: QueueDelivery) => attempt > 1
+  const jobQueue = new InBatches<QueueDelivery>(
+    size,
+    checkMillis("within", batch.within ?? 100),
+    connection.background,
+    isRetry
+  )
   // The handler gets a copy, so that nothing it does to the array changes what is acked.
   const handle = (job: ReadonlyArray<QueueDelivery>) => batch.handle([...job])
   const consumer = consumerOf(context, handlerSettings, jobQueue, handle, (job) => job.forEach(ackOne))

@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import { InvalidInput, type PublishError, type RequestError } from "../../../AmqpError.js"
 import { Lock } from "../../effect/lock.js"
+import { channelClosedHere } from "../../errors/closed.js"
 import { validate } from "../../errors/validate.js"
 import type { Message } from "../../message/message.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -64,6 +65,15 @@ export class Retrier {
     ).pipe(Effect.map(() => this.watch.add(destination)))
   }
 
+  /** Puts a copy at the end of the delivery's own queue, which takes no permission to declare. */
+  copyToOwnQueue(delivery: QueueDelivery, history: History): Effect.Effect<void, CopyError> {
+    const destination: Destination = { name: this.queue.name, type: "quorum", delayMillis: 0 }
+    return this.unlessRefused(
+      destination.name,
+      this.publish((username, now) => retryCopy(delivery, username, destination, history, now))
+    )
+  }
+
   deadLetter(delivery: QueueDelivery, exchange: string): Effect.Effect<void, CopyError> {
     // A publish to a missing exchange would close the channel, and leave other copies without an answer.
     const check = exchange === "" ? Effect.void : sharedTopologyChannel(this.connection).checkExchange(exchange)
@@ -103,6 +113,9 @@ export class Retrier {
   private unlessRefused<A>(name: string, request: Effect.Effect<A, CopyError>): Effect.Effect<A, CopyError> {
     const { background } = this.connection
     return Effect.suspend(() => {
+      if (this.connection.isShortOfChannels) {
+        return Effect.fail(channelClosedHere("ChannelLimit", "The broker allows this user no further channel"))
+      }
       const refusal = this.refusals.get(name)
       if (refusal !== undefined && background.now() - refusal.at < REFUSAL_MILLIS) return Effect.fail(refusal.error)
       return Effect.tapError(request, (error) =>
@@ -136,6 +149,11 @@ export class Retrier {
     const ensure = this.declare(destination).pipe(
       orElse("PreconditionFailed", this.declare({ ...destination, type: type === "quorum" ? "classic" : "quorum" })),
       orElse("AccessRefused", existing),
+      // A plain quorum queue will do for parking. The broker names a TTL or a length limit first, if there is one.
+      Effect.catchIf(
+        (error) => destination.delayMillis === undefined && error.message.includes("arg 'x-delivery-limit'"),
+        () => existing
+      ),
       Effect.asVoid
     )
     return this.declaring.around(this.unlessRefused(name, ensure))

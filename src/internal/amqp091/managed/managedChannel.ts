@@ -7,6 +7,7 @@ import { blamesClient } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
 import type { ManagedConnection } from "./managedConnection.js"
+import { isChannelRefusal } from "./refusals.js"
 
 /** Whether a request may be sent again when it is unknown whether the first one took effect. */
 export type Repeat = "repeatable" | "once"
@@ -14,12 +15,6 @@ export type Repeat = "repeatable" | "once"
 /** Whether this method may be why the broker closed the connection. Repeating it would close the next one too. */
 export const mayHaveCaused = (closed: ConnectionClosed, method: string): boolean =>
   blamesClient(closed) && (closed.method === undefined || closed.method === method)
-
-const NOT_ALLOWED = 530
-
-/** The broker closes the connection of a user who is over its limit of channels. */
-const isChannelRefusal = ({ method, replyCode }: ConnectionClosed): boolean =>
-  method === "channel.open" && replyCode === NOT_ALLOWED
 
 export class ManagedChannel {
   private rawChannel: RawChannel | undefined = undefined

@@ -18,7 +18,7 @@ import * as metrics from "../../telemetry/metrics.js"
 import { describeEndpoint } from "../../transport/pipe.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import { type QueueRef, queueType, TopologyRecord } from "../state/topologyRecord.js"
-import { CloseLoopGuard } from "./refusals.js"
+import { CloseLoopGuard, isChannelRefusal } from "./refusals.js"
 import type { Settings } from "./settings.js"
 
 /** A consumer, as far as recovery is concerned. */
@@ -28,6 +28,8 @@ export interface Subscriber {
   /** The raw connection on which it last got its `consume-ok`. */
   readonly attachedTo: RawConnection | undefined
 }
+
+const CHANNEL_SHORTAGE_MILLIS = 3_600_000
 
 export class ManagedConnection {
   readonly record: TopologyRecord = new TopologyRecord()
@@ -41,6 +43,8 @@ export class ManagedConnection {
   /** Set when no raw connection will ever come again. */
   ended: ConnectionClosed | undefined = undefined
   isClosing = false
+  /** When the broker last closed the connection because the user had too many channels. */
+  channelRefusedAt = -Infinity
   /** The latest raw connection that finished its handshake, dead or alive. It is set before the application gets the connection. */
   latest!: RawConnection
   attempt = 0
@@ -65,6 +69,11 @@ export class ManagedConnection {
   /** The raw connection, if it is open and its topology is in place. */
   get rawConnection(): RawConnection | undefined {
     return this.isReplayed && this.ended === undefined && this.latest.closed === undefined ? this.latest : undefined
+  }
+
+  /** Whether to do without channels that are not essential, as opening one may close the connection again. */
+  get isShortOfChannels(): boolean {
+    return this.background.now() - this.channelRefusedAt < CHANNEL_SHORTAGE_MILLIS
   }
 
   /** Waits out an outage, with no deadline. */
@@ -142,6 +151,7 @@ export class ManagedConnection {
   }
 
   disconnected(cause: ConnectionClosed): void {
+    if (isChannelRefusal(cause)) this.channelRefusedAt = this.background.now()
     const queues = new Set<string>()
     const streams = new Set<string>()
     for (const queue of this.record.queues.values()) (queueType(queue) === "stream" ? streams : queues).add(queue.name)

@@ -42,3 +42,9 @@ export class CloseLoopGuard {
     this.since = undefined
   }
 }
+
+const NOT_ALLOWED = 530
+
+/** The broker closes the connection of a user who is over its limit of channels. */
+export const isChannelRefusal = ({ method, replyCode }: ConnectionClosed): boolean =>
+  method === "channel.open" && replyCode === NOT_ALLOWED

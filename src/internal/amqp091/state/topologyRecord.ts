@@ -45,6 +45,13 @@ export interface Binding {
 
 export const queueType = (queue: QueueRef): unknown => queue.declaration?.arguments["x-queue-type"]
 
+/** Unknown for a queue that this connection did not declare. No policy can set it. */
+export const isSingleActive = ({ declaration }: QueueRef): boolean | undefined =>
+  declaration && declaration.arguments["x-single-active-consumer"] === true
+
+export const mayBeQuorum = (queue: QueueRef): boolean =>
+  queueType(queue) !== "classic" && !queue.declaration?.exclusive && !queue.declaration?.autoDelete
+
 /** The broker compares arguments whatever their order. */
 const bindingKey = (binding: Binding): string => {
   const out = new ByteWriter(64)

@@ -125,7 +125,7 @@ export class Position {
     this.landmark = oldest
     this.retention.reset()
     return Effect.logWarning(
-      `Stream "${this.stream}" was deleted and made anew: it does not hold the message that it had at offset ${offset}. ` +
+      `Stream "${this.stream}" was deleted and made anew, or its saved offset is wrong: it does not hold the expected message at offset ${offset}. ` +
         "It is read from its first message"
     )
   }
