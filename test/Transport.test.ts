@@ -80,7 +80,7 @@ describe.concurrent.each(transports)("a connection over $name", ({ front, transp
     })
   )
 
-  it.scopedLive("notices a dead link by its silence", () =>
+  it.scopedLive("notices a dead connection by its silence", () =>
     Effect.gen(function* () {
       const { events, proxy } = yield* open({ heartbeat: "1 second" })
       proxy.blackHole()

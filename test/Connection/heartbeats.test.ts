@@ -58,7 +58,7 @@ describe("with a busy event loop", () => {
     )
   )
 
-  it.scopedLive("get their turn during an endless loop of publishes", () =>
+  it.scopedLive("are still sent during an endless loop of publishes", () =>
     Effect.gen(function* () {
       const publisher = yield* Publisher.make({ confirm: false })
       let ticks = 0
@@ -71,7 +71,7 @@ describe("with a busy event loop", () => {
   )
 })
 
-it.scopedLive("heartbeats and other channels get their turn in the midst of a large body", () =>
+it.scopedLive("heartbeats and other channels are not held up by a large body", () =>
   withPeer(
     (peer) =>
       Effect.gen(function* () {

@@ -6,7 +6,7 @@ import { connected } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 
 describe.concurrent("acks", () => {
-  it.scopedLive("coalesces the acks of one turn", () =>
+  it.scopedLive("coalesces the acks of one event-loop iteration", () =>
     proxied((proxy) =>
       Effect.gen(function* () {
         const queue = yield* queueWith(range(50))

@@ -25,7 +25,7 @@ const fixture: Record<QueueType, Stored> = JSON.parse(
   readFileSync(new URL("firstRelease/stored.json", import.meta.url), "utf8")
 )
 
-/** The names are part of the recorded bytes, so the tests of one queue type take turns. */
+/** The names are part of the recorded bytes, so the tests of one queue type run one at a time. */
 const restored = (type: QueueType) =>
   Effect.gen(function* () {
     const other = yield* witness()

@@ -177,7 +177,7 @@ describe.concurrent("a message that kills the connection", () => {
     ["a shutdown", { replyCode: 320, replyText: "CONNECTION_FORCED" }],
     ["a close that blames a declaration", { ...crash, classId: 50, methodId: 10 }]
   ] as const) {
-    it.scopedLive(`is not suspected after ${name}, however often that comes`, () =>
+    it.scopedLive(`is not blamed for the close after ${name}, however often that comes`, () =>
       Effect.gen(function* () {
         const { open, peer } = yield* silentPeer()
         peer.on("basic.publish", (frame, connection) =>

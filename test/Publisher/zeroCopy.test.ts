@@ -11,11 +11,11 @@ import { begin, closable, fate, numbers, queueOn, range, rig, silentPeer } from 
 const MB = 1 << 20
 
 /** Lends bodies that tell their own number throughout, and spoils each the moment that it comes back. */
-class Lender {
+class BodySource {
   readonly releases: Array<number> = []
 
   static isIntact(body: Buffer): boolean {
-    return body.equals(Lender.fill(body.readUInt32BE(0), body.length)) && body.readUInt32BE(0) !== 0xffff_ffff
+    return body.equals(BodySource.fill(body.readUInt32BE(0), body.length)) && body.readUInt32BE(0) !== 0xffff_ffff
   }
 
   static fill(id: number, size: number): Buffer {
@@ -24,7 +24,7 @@ class Lender {
 
   lend(routingKey: string, size = 8, isSplit = false): Message.Message {
     const id = this.releases.push(0) - 1
-    const body = Lender.fill(id, size)
+    const body = BodySource.fill(id, size)
     const release = () => {
       this.releases[id]!++
       body.fill(0xff)
@@ -104,7 +104,7 @@ describe.concurrent("who owns a body", () => {
       const buffer = Buffer.alloc(MB)
       proxy.stopReading()
       for (const id of range(44)) {
-        const body = buffer.subarray(0, Lender.fill(id, sizes[id % sizes.length]!).copy(buffer))
+        const body = buffer.subarray(0, BodySource.fill(id, sizes[id % sizes.length]!).copy(buffer))
         yield* publisher.send(queue.message(id % 2 ? body : [body.subarray(0, 1), body.subarray(1)]))
         buffer.fill(0xff)
       }
@@ -112,7 +112,7 @@ describe.concurrent("who owns a body", () => {
       yield* publisher.flush
       const bodies = (yield* queue.take).map((message) => message.content)
       expect(bodies.map((body) => body.readUInt32BE(0))).toEqual(range(44))
-      expect(bodies.every((body) => Lender.isIntact(body))).toBe(true)
+      expect(bodies.every((body) => BodySource.isIntact(body))).toBe(true)
     })
   )
 
@@ -121,20 +121,20 @@ describe.concurrent("who owns a body", () => {
       Effect.gen(function* () {
         const { open, peer, published, untilSent } = yield* silentPeer()
         const publisher = yield* open({ closeTimeout: 0, timeout: ending === "timeout" ? 300 : 50_000 })
-        const lender = new Lender()
+        const bodySource = new BodySource()
         const { socket } = peer.connection
         socket.pause()
-        const fiber = yield* begin(fate(publisher.publish(lender.lend("", 24 * MB))))
+        const fiber = yield* begin(fate(publisher.publish(bodySource.lend("", 24 * MB))))
         yield* eventually(() => socket.readableLength > 0)
         if (ending === "interruption") yield* Fiber.interrupt(fiber)
         if (ending === "timeout") expect(yield* Fiber.join(fiber)).toBe("PublishTimeout MayHaveArrived")
-        expect(lender.releases).toEqual([0])
+        expect(bodySource.releases).toEqual([0])
         if (ending === "cut") peer.drop()
         else socket.resume()
         yield* untilSent(1)
         published()[0]!.connection.answer(published()[0]!)
-        yield* lender.allBack
-        expect(Lender.isIntact(Buffer.from(published()[0]!.body))).toBe(true)
+        yield* bodySource.allBack
+        expect(BodySource.isIntact(Buffer.from(published()[0]!.body))).toBe(true)
       })
     )
   }
@@ -143,8 +143,8 @@ describe.concurrent("who owns a body", () => {
     Effect.gen(function* () {
       const { channel, connection, open, proxy, queue } = yield* rig({ closeTimeout: 20 })
       const full = yield* queueOn(channel, { maxLength: 0, arguments: { "x-overflow": "reject-publish" } })
-      const lender = new Lender()
-      const lend = (more?: object) => ({ ...lender.lend(queue.name), ...more })
+      const bodySource = new BodySource()
+      const lend = (more?: object) => ({ ...bodySource.lend(queue.name), ...more })
       for (const tracing of ["never", "always"] as const) {
         const [publisher, close] = yield* closable(open({ tracing, maxInFlight: 1, closeTimeout: 0 }))
         const fates = yield* Effect.forEach(
@@ -161,7 +161,7 @@ describe.concurrent("who owns a body", () => {
           throw new Error("the source failed")
         }
         expect(Exit.isFailure(yield* Effect.exit(publisher.publishBatch(broken())))).toBe(true)
-        yield* lender.allBack
+        yield* bodySource.allBack
         proxy.hold("toClient")
         yield* publisher.send(lend())
         yield* Effect.flip(publisher.publish(lend(), { timeout: 1 }))
@@ -169,14 +169,14 @@ describe.concurrent("who owns a body", () => {
         yield* begin(Effect.ignore(publisher.send(lend())))
         yield* close
         yield* Effect.flip(publisher.publish(lend()))
-        yield* lender.allBack
+        yield* bodySource.allBack
         proxy.release("toClient")
       }
       const publisher = yield* open()
       proxy.blackHole()
       yield* publisher.send(lend())
       yield* connection.close
-      yield* lender.allBack
+      yield* bodySource.allBack
     })
   )
 
@@ -224,12 +224,12 @@ describe.concurrent("who owns a body", () => {
       const { frames, open, provide, proxy, queue, sent } = yield* rig()
       const [publisher, other] = [yield* open(), yield* open()]
       const inbox = yield* provide(Topology.temporaryQueue())
-      const lender = new Lender()
+      const bodySource = new BodySource()
       const delivery = yield* Effect.zipRight(inbox.publish({ body: "" }), Effect.flatten(inbox.get()))
       proxy.throttle("toBroker", 20 * MB)
       proxy.stopReading()
       const fibers = yield* Effect.forEach(range(20), (id) => {
-        const { release, ...message } = lender.lend(queue.name, MB)
+        const { release, ...message } = bodySource.lend(queue.name, MB)
         return begin(publisher.publish(id % 2 ? message : { ...message, release }))
       })
       yield* Effect.promise(() => setImmediate())
@@ -242,7 +242,7 @@ describe.concurrent("who owns a body", () => {
       yield* Effect.all([small, Effect.flatMap(Fiber.join(declared), (exchange) => exchange.delete()), publisher.flush])
       const bodies = (yield* queue.take).map((message) => message.content)
       const ids = bodies.map((body) => body.readUInt32BE(0))
-      expect(bodies.every((body) => body.length === MB && Lender.isIntact(body))).toBe(true)
+      expect(bodies.every((body) => body.length === MB && BodySource.isIntact(body))).toBe(true)
       expect(ids.filter((id) => !stopped.includes(id))).toEqual(range(20).filter((id) => !stopped.includes(id)))
       expect(sent()).toBe(bodies.length + 2)
       expect(String(frames.findLast((frame) => frame.type === 3)!.payload)).not.toBe("small")
@@ -261,15 +261,15 @@ describe.concurrent("under random interruptions, timeouts and cuts", () => {
         const confirm = round !== 3
         const options = { maxInFlight: 1 + random.below(24), maxInFlightBytes: MB, republish: round !== 2, confirm }
         const publisher = yield* open({ ...options, tracing: round === 1 ? "always" : "never" })
-        const lender = new Lender()
+        const bodySource = new BodySource()
         const fates = new Map<number, string>()
         const fibers: Array<Fiber.Fiber<unknown, unknown>> = []
         const lend = () => ({
-          ...lender.lend(queue.name, random.pick([4, 100, 5000, 70_000, 300_000]), random.oneIn(3)),
+          ...bodySource.lend(queue.name, random.pick([4, 100, 5000, 70_000, 300_000]), random.oneIn(3)),
           ...(confirm && random.oneIn(25) && random.pick([{ routingKey: "?" }, { exchange: "?" }, { priority: -1 }]))
         })
         const call = () => {
-          const id = lender.releases.length
+          const id = bodySource.releases.length
           const options = { timeout: random.pick([1, 5, 20, 50_000, 50_000]) }
           if (random.oneIn(4)) return Effect.ignore(publisher.publishBatch(random.some(0, 6, lend), options))
           const publish = random.oneIn(2)
@@ -294,12 +294,12 @@ describe.concurrent("under random interruptions, timeouts and cuts", () => {
         proxy.resumeReading()
         proxy.release("toClient")
         yield* Fiber.awaitAll(fibers)
-        yield* lender.allBack
-        yield* (yield* open()).publish(queue.message(Lender.fill(1e6, 4)))
+        yield* bodySource.allBack
+        yield* (yield* open()).publish(queue.message(BodySource.fill(1e6, 4)))
 
         const bodies = (yield* queue.take).map((message) => message.content)
         const stored = new Set(bodies.map((body) => body.readUInt32BE(0)))
-        expect(bodies.every((body) => Lender.isIntact(body))).toBe(true)
+        expect(bodies.every((body) => BodySource.isIntact(body))).toBe(true)
         expect(frames.some(({ payload, type }) => type === 3 && payload.includes("ffffffff", "hex"))).toBe(false)
         if (!options.republish) expect(stored.size).toBe(bodies.length)
         for (const [id, result] of fates) {

@@ -79,7 +79,7 @@ describe.concurrent("closing", () => {
     )
   )
 
-  it.scopedLive("does not reconnect when the link is lost meanwhile, or when its caller leaves", () =>
+  it.scopedLive("does not reconnect when the connection is lost meanwhile, or when its caller leaves", () =>
     proxied({ closeTimeout: "1 hour" }, (proxy, client) =>
       Effect.gen(function* () {
         const consumer = yield* collect(yield* newQueue())

@@ -44,7 +44,7 @@ describe.concurrent("what a connection tells", () => {
   )
 
   for (const isBusy of [false, true]) {
-    it.scopedLive(`is a missed heartbeat when the link goes silent while ${isBusy ? "publishing" : "idle"}`, () =>
+    it.scopedLive(`is a missed heartbeat when the connection goes silent while ${isBusy ? "publishing" : "idle"}`, () =>
       proxied({ heartbeat: "2 seconds" }, (proxy, client) =>
         Effect.gen(function* () {
           const queue = yield* newQueue()
@@ -55,7 +55,7 @@ describe.concurrent("what a connection tells", () => {
           yield* client.survive(() => proxy.blackHole())
           expect(client.all("Disconnected")).toMatchObject([{ cause: { closedBy: "heartbeat" } }])
           yield* eventually(() => proxy.connections === 1)
-          // The broker may give the old consumer a turn, until it misses the heartbeats too.
+          // The broker may still deliver to the old consumer, until it misses the heartbeats too.
           yield* send("after")
           yield* consumer.got("after")
         })

@@ -250,7 +250,7 @@ describe.concurrent.each(brokers)("$name", ({ name, run }) => {
     expect([textsOf(seen), yield* drain(queue)]).toEqual([["a", "b", "c", "d"], ["e"]])
   })
 
-  test("takes turns among consumers, after those of a higher priority", function* () {
+  test("delivers round-robin among consumers, after those of a higher priority", function* () {
     const [queue, channel] = [yield* newQueue(), yield* Channel.make({ prefetch: 2 })]
     const seen = yield* Effect.forEach([0, 0, 5], (priority) => collect(channel, queue, { priority }))
     yield* fill(queue, "a", "b", "c", "d", "e", "f")

@@ -14,9 +14,9 @@ import { type Entry, schedule } from "./schedule.js"
 import { type Job, keyOf, type Results, type Sample } from "./types.js"
 
 const CACHE = fileURLToPath(new URL("../../.cache/bench", import.meta.url))
-/** Kept apart from trials, so that a trial does not replace what `--redraw` needs. */
+/** Kept apart from unreported runs, so that they do not replace what `--redraw` needs. */
 const REPORTED = join(CACHE, "results.json")
-const TRIAL = join(CACHE, "trial.json")
+const UNREPORTED = join(CACHE, "unreported.json")
 
 const messageOf = (error: unknown): string => (error instanceof Error ? error.message || error.name : String(error))
 
@@ -89,7 +89,7 @@ const main = async (args: Array<string>): Promise<void> => {
   if (options.report) readPage()
   mkdirSync(CACHE, { recursive: true })
   const results = await measureAll(options)
-  writeFileSync(options.report || args.length === 0 ? REPORTED : TRIAL, JSON.stringify(results, undefined, 2))
+  writeFileSync(options.report || args.length === 0 ? REPORTED : UNREPORTED, JSON.stringify(results, undefined, 2))
   if (options.quick) return console.log("Every message arrived. A quick run is too short for figures.")
   console.log(await renderTables(results))
   if (options.report) await writeDocs(results)

@@ -28,8 +28,8 @@ export const schedule = (
       const entries = entriesOf(workload).filter(
         ({ client, job }) => clients.includes(client) && round < (rounds ?? job.rounds ?? DEFAULT_ROUNDS)
       )
-      for (let turn = 0; turn < entries.length; turn++) {
-        const entry = entries[(turn + round) % entries.length]!
+      for (let position = 0; position < entries.length; position++) {
+        const entry = entries[(position + round) % entries.length]!
         const key = keyOf(entry.client, entry.job)
         if (!byKey.has(key)) byKey.set(key, entry)
       }

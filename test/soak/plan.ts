@@ -52,13 +52,13 @@ export const planFaults = (seed: number, faults: number, messages: number): Arra
   )
   while (kinds.length < faults) kinds.push("cut")
   const stretch = Math.floor(messages / faults)
-  let turn = random.below(CONNECTIONS.length)
+  let nextVictim = random.below(CONNECTIONS.length)
   return Array.from({ length: faults }, (_, index) => {
     const kind = kinds.splice(random.below(kinds.length), 1)[0]!
     const from = index * stretch
     return {
       kind,
-      victims: Array.from({ length: victimCount(kind, random) }, () => CONNECTIONS[turn++ % CONNECTIONS.length]!),
+      victims: Array.from({ length: victimCount(kind, random) }, () => CONNECTIONS[nextVictim++ % CONNECTIONS.length]!),
       from,
       at: from + Math.floor(stretch / 4) + random.below(stretch / 2),
       until: index === faults - 1 ? messages : from + stretch

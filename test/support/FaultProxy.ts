@@ -1,7 +1,7 @@
 import { once } from "node:events"
 import { type AddressInfo, connect, createServer, type Server, type Socket } from "node:net"
 import { FrameSplitter } from "./FrameSplitter.js"
-import { type Faults, Lane } from "./Lane.js"
+import { type Faults, Forwarder } from "./Forwarder.js"
 
 export type Direction = "toBroker" | "toClient"
 
@@ -22,14 +22,14 @@ export interface TappedFrame {
 /** "cut" and "hold" act like the methods of those names, just before the frame would be forwarded. */
 export type Verdict = "forward" | "drop" | "cut" | "hold"
 
-interface Link extends Record<Direction, Lane> {
+interface SocketPair extends Record<Direction, Forwarder> {
   readonly client: Socket
   readonly broker: Socket
 }
 
 const LOOPBACK = "127.0.0.1"
 const DIRECTIONS = ["toBroker", "toClient"] as const
-/** Half-open sockets leave it to the lanes whether and when a close is passed on. */
+/** Half-open sockets leave it to the forwarders whether and when a close is passed on. */
 const SOCKET_OPTIONS = { noDelay: true, allowHalfOpen: true }
 
 const noFaults = (): Faults => ({ holding: false, chunkSize: undefined, bytesPerSecond: undefined })
@@ -49,7 +49,7 @@ export class FaultProxy {
   private server: Server | undefined
   private boundPort = 0
   private acceptedCount = 0
-  private readonly links = new Set<Link>()
+  private readonly pairs = new Set<SocketPair>()
   private readonly faults: Record<Direction, Faults> = { toBroker: noFaults(), toClient: noFaults() }
   private readonly recordings: Array<Array<TappedFrame>> = []
   private interceptor: ((frame: TappedFrame) => Verdict) | undefined
@@ -72,7 +72,7 @@ export class FaultProxy {
 
   /** How many connections are open on the client's side. */
   get connections(): number {
-    return [...this.links].filter((link) => isOpen(link.client)).length
+    return [...this.pairs].filter((pair) => isOpen(pair.client)).length
   }
 
   /** How many connections there have been in all. */
@@ -82,27 +82,27 @@ export class FaultProxy {
 
   /** Closes both sides of every connection, discards what is held and ends any hold. */
   cut(): void {
-    for (const link of this.links) {
-      this.sever(link)
-      link.client.destroy()
-      link.broker.destroy()
+    for (const pair of this.pairs) {
+      this.sever(pair)
+      pair.client.destroy()
+      pair.broker.destroy()
     }
     for (const direction of DIRECTIONS) this.faults[direction].holding = false
   }
 
   /** Closes the client's side of every connection while the broker notices nothing. The result closes the other. */
   halfCut(): () => void {
-    const links = [...this.links]
-    for (const link of links) {
-      this.sever(link)
-      link.client.destroy()
+    const pairs = [...this.pairs]
+    for (const pair of pairs) {
+      this.sever(pair)
+      pair.client.destroy()
     }
-    return () => links.forEach((link) => link.broker.destroy())
+    return () => pairs.forEach((pair) => pair.broker.destroy())
   }
 
   /** Existing connections stay open and forward nothing more, not even a close. New ones work. */
   blackHole(): void {
-    for (const link of this.links) this.sever(link)
+    for (const pair of this.pairs) this.sever(pair)
   }
 
   /** Buffers, without limit, what arrives from now on in one direction, on new connections too. */
@@ -116,11 +116,11 @@ export class FaultProxy {
 
   /** Stops reading from the existing connections' clients, so that their sockets back up. */
   stopReading(): void {
-    for (const link of this.links) link.toBroker.setReading(false)
+    for (const pair of this.pairs) pair.toBroker.setReading(false)
   }
 
   resumeReading(): void {
-    for (const link of this.links) link.toBroker.setReading(true)
+    for (const pair of this.pairs) pair.toBroker.setReading(true)
   }
 
   /** Stops listening at once. Existing connections go on. */
@@ -132,7 +132,7 @@ export class FaultProxy {
 
   /** Listens again on the same port. */
   async accept(): Promise<void> {
-    const server = (this.server ??= createServer(SOCKET_OPTIONS, (client) => this.link(client)).listen(
+    const server = (this.server ??= createServer(SOCKET_OPTIONS, (client) => this.connectToBroker(client)).listen(
       this.boundPort,
       LOOPBACK
     ))
@@ -140,7 +140,7 @@ export class FaultProxy {
     this.boundPort = (server.address() as AddressInfo).port
   }
 
-  /** Forwards in pieces of at most `size` bytes, each with its own write and turn of the event loop. */
+  /** Forwards in pieces of at most `size` bytes, each with its own write and iteration of the event loop. */
   setChunking(direction: Direction, size: number | undefined): void {
     if (size !== undefined && !(Number.isInteger(size) && size > 0)) throw new RangeError(`Bad chunk size: ${size}`)
     this.change(direction, { chunkSize: size })
@@ -171,32 +171,32 @@ export class FaultProxy {
 
   private change(direction: Direction, faults: Partial<Faults>): void {
     Object.assign(this.faults[direction], faults)
-    for (const link of this.links) link[direction].refresh()
+    for (const pair of this.pairs) pair[direction].refresh()
   }
 
-  private sever(link: Link): void {
-    for (const direction of DIRECTIONS) link[direction].sever()
+  private sever(pair: SocketPair): void {
+    for (const direction of DIRECTIONS) pair[direction].sever()
   }
 
-  private link(client: Socket): void {
+  private connectToBroker(client: Socket): void {
     const connection = ++this.acceptedCount
     const broker = connect({ ...SOCKET_OPTIONS, host: LOOPBACK, port: this.targetPort })
-    const link: Link = {
+    const pair: SocketPair = {
       client,
       broker,
-      toBroker: this.lane(connection, "toBroker", client, broker),
-      toClient: this.lane(connection, "toClient", broker, client)
+      toBroker: this.forward(connection, "toBroker", client, broker),
+      toClient: this.forward(connection, "toClient", broker, client)
     }
-    this.links.add(link)
+    this.pairs.add(pair)
 
     const forgetIfDone = () => {
-      const isSevered = link.toBroker.severed && link.toClient.severed
+      const isSevered = pair.toBroker.severed && pair.toClient.severed
       if (!isSevered || isOpen(client) || isOpen(broker)) return
       client.destroy()
       broker.destroy()
-      this.links.delete(link)
+      this.pairs.delete(pair)
     }
-    // An error is followed by "close", which the lanes pass on.
+    // An error is followed by "close", which the forwarders pass on.
     for (const socket of [client, broker])
       socket
         .on("error", () => {})
@@ -204,23 +204,23 @@ export class FaultProxy {
         .on("close", forgetIfDone)
   }
 
-  private lane(connection: number, direction: Direction, source: Socket, target: Socket): Lane {
-    const lane = new Lane(source, target, this.faults[direction])
+  private forward(connection: number, direction: Direction, source: Socket, target: Socket): Forwarder {
+    const forwarder = new Forwarder(source, target, this.faults[direction])
     const splitter = new FrameSplitter({
       wantsFrame: () => this.recordings.length > 0 || this.interceptor !== undefined,
-      bytes: (bytes) => lane.send(bytes),
+      bytes: (bytes) => forwarder.send(bytes),
       frame: (bytes) => {
         // An earlier frame of the same read may have cut the connection.
         if (source.destroyed) return
         const frame = parseFrame(connection, direction, bytes)
         for (const frames of this.recordings) frames.push(frame)
-        const verdict = lane.severed ? "drop" : (this.interceptor?.(frame) ?? "forward")
+        const verdict = forwarder.severed ? "drop" : (this.interceptor?.(frame) ?? "forward")
         if (verdict === "cut") this.cut()
         if (verdict === "hold") this.hold(direction)
-        if (verdict !== "drop") lane.send(bytes)
+        if (verdict !== "drop") forwarder.send(bytes)
       }
     })
     source.on("data", (chunk: Buffer) => splitter.push(chunk))
-    return lane
+    return forwarder
   }
 }

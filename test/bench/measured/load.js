@@ -52,7 +52,7 @@ export const makeInbox = (job, count) => {
 
 /**
  * Acks for a peer, through `send(delivery, multiple)`: one for each delivery, or with `job.multipleAcks` one for each
- * turn of the event loop, which is safe only because these handlers finish in order.
+ * iteration of the event loop, which is safe only because these handlers finish in order.
  */
 export const makeAcks = (job, send) => {
   if (!job.multipleAcks) return { ack: (delivery) => send(delivery, false), flush: () => {} }

@@ -5,19 +5,19 @@ import net from "node:net"
 import process from "node:process"
 import tls from "node:tls"
 import { serve } from "../serve.js"
-import { Session } from "./Session.js"
+import { ClientConnection } from "./ClientConnection.js"
 
 const tally = { stock: 0, size: 0, headers: 0, messages: 0, bytes: 0, latencies: [], errors: [] }
 const readBuffer = Buffer.allocUnsafeSlow(256 * 1024)
 let cpuBefore = process.cpuUsage()
 
-const attend = (socket) => {
-  const session = new Session(socket, tally)
+const accept = (socket) => {
+  const connection = new ClientConnection(socket, tally)
   socket.setNoDelay(true)
-  socket.on("drain", () => session.feed())
+  socket.on("drain", () => connection.deliver())
   // Some clients reset the socket when they close. A reset that loses messages shows in the counts.
   socket.on("error", () => {})
-  return session
+  return connection
 }
 
 /**
@@ -25,13 +25,13 @@ const attend = (socket) => {
  * the responder the bottleneck for large bodies.
  */
 const acceptPlain = (accepted) => {
-  const callback = (length) => session.read(readBuffer.subarray(0, length))
-  const session = attend(new net.Socket({ handle: accepted._handle, onread: { buffer: readBuffer, callback } }))
+  const callback = (length) => connection.read(readBuffer.subarray(0, length))
+  const connection = accept(new net.Socket({ handle: accepted._handle, onread: { buffer: readBuffer, callback } }))
 }
 
 const acceptTls = (socket) => {
-  const session = attend(socket)
-  socket.on("data", (chunk) => session.read(chunk))
+  const connection = accept(socket)
+  socket.on("data", (chunk) => connection.read(chunk))
 }
 
 const listen = async (server) => {

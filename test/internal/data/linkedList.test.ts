@@ -7,21 +7,21 @@ interface Item extends Linked<Item> {
   readonly id: number
 }
 
-it("Chain agrees with an array when items leave from anywhere and come back", () => {
+it("LinkedList agrees with an array when items leave from anywhere and come back", () => {
   forAll(fc.array(fc.nat(7), { maxLength: 80, size: "max" }), (ids) => {
     const items = Array.from({ length: 8 }, (_, id): Item => ({ id, previous: undefined, next: undefined }))
-    const chain = new LinkedList<Item>()
+    const list = new LinkedList<Item>()
     const model: Array<number> = []
     for (const id of ids) {
       if (model.includes(id)) {
-        chain.remove(items[id]!)
+        list.remove(items[id]!)
         model.splice(model.indexOf(id), 1)
       } else {
-        chain.append(items[id]!)
+        list.append(items[id]!)
         model.push(id)
       }
-      expect(chain.toArray().map((item) => item.id)).toEqual(model)
-      expect([chain.size, chain.first?.id, chain.last?.id]).toEqual([model.length, model[0], model.at(-1)])
+      expect(list.toArray().map((item) => item.id)).toEqual(model)
+      expect([list.size, list.first?.id, list.last?.id]).toEqual([model.length, model[0], model.at(-1)])
     }
   })
 })

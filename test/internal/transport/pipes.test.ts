@@ -44,7 +44,7 @@ const transports: ReadonlyArray<{ name: string; dial: Dial; server: (serve: Serv
 ]
 
 const MORE_THAN_THE_KERNEL_HOLDS = 32 * 1024 * 1024
-const nextTurn = Effect.promise(() => new Promise((resolve) => setImmediate(resolve)))
+const nextLoopIteration = Effect.promise(() => new Promise((resolve) => setImmediate(resolve)))
 
 describe.each(transports)("a pipe over $name", ({ dial, name, server }) => {
   const open = (serve: Serve) =>
@@ -107,7 +107,7 @@ describe.each(transports)("a pipe over $name", ({ dial, name, server }) => {
       yield* eventually(() => recorder.size === 2)
       const results: Array<boolean> = []
       pipe.write([Buffer.alloc(8), Buffer.alloc(MORE_THAN_THE_KERNEL_HOLDS)], (isWritten) => results.push(isWritten))
-      yield* nextTurn
+      yield* nextLoopIteration
       const before = results.length
       pipe.destroy()
       pipe.destroy()
@@ -129,7 +129,7 @@ describe.each(transports)("a pipe over $name", ({ dial, name, server }) => {
       pipe.pause()
       const flood = randomBytes(MORE_THAN_THE_KERNEL_HOLDS)
       peer.write(flood)
-      yield* Effect.repeatN(nextTurn, 200)
+      yield* Effect.repeatN(nextLoopIteration, 200)
       expect(recorder.size).toBe(2)
       expect(peer.writableLength + socket.writableLength).toBeGreaterThan(0)
       pipe.resume()

@@ -40,14 +40,14 @@ const step = fc.record({
 
 const withDeliveries = (count: number) => {
   const ledger = new AckLedger()
-  const tickets = Array.from({ length: count }, (_, index) => ledger.deliver(index + 1))
-  const ack = (...tags: Array<number>) => tags.forEach((tag) => ledger.settle(tickets[tag - 1]!, "basic.ack", false))
+  const states = Array.from({ length: count }, (_, index) => ledger.deliver(index + 1))
+  const ack = (...tags: Array<number>) => tags.forEach((tag) => ledger.settle(states[tag - 1]!, "basic.ack", false))
   const flush = () => {
     const frames: Array<unknown> = []
     ledger.flush((method, tag, { multiple }) => frames.push([method, tag, multiple]))
     return frames
   }
-  return { ledger, tickets, ack, flush }
+  return { ledger, states, ack, flush }
 }
 
 describe("AckLedger", () => {
@@ -58,7 +58,7 @@ describe("AckLedger", () => {
     forAll(fc.array(step, { maxLength: 120, size: "max" }), (steps) => {
       const ledger = new AckLedger()
       const broker = new Broker()
-      const tickets: Array<AckState> = []
+      const states: Array<AckState> = []
       const model = new Map<number, Status>()
       const flush = () => {
         ledger.flush(broker.receive)
@@ -70,11 +70,11 @@ describe("AckLedger", () => {
       if (transactional) ledger.startTransaction()
 
       for (const { action, pick, requeue } of steps) {
-        const ticket = tickets.at(-1 - pick) ?? tickets[0]
+        const state = states.at(-1 - pick) ?? states[0]
         if (action === "deliver") {
           // Gaps stand for the deliveries of a consumer that does not ack.
-          const tag = (tickets.at(-1)?.tag ?? 0) + 1 + (pick % 2)
-          tickets.push(ledger.deliver(tag))
+          const tag = (states.at(-1)?.tag ?? 0) + 1 + (pick % 2)
+          states.push(ledger.deliver(tag))
           broker.unacked.add(tag)
           model.set(tag, "Unsettled")
         } else if (action === "flush") flush()
@@ -93,12 +93,12 @@ describe("AckLedger", () => {
             for (const tag of broker.rollBack()) model.set(tag, "Unsettled")
             ledger.rollBack()
           }
-        } else if (ticket !== undefined) {
-          const open = model.get(ticket.tag) === "Unsettled"
-          expect(ledger.settle(ticket, `basic.${action}`, requeue)).toBe(open)
-          if (open) model.set(ticket.tag, action === "ack" ? "Acked" : requeue ? "Requeued" : "Rejected")
+        } else if (state !== undefined) {
+          const open = model.get(state.tag) === "Unsettled"
+          expect(ledger.settle(state, `basic.${action}`, requeue)).toBe(open)
+          if (open) model.set(state.tag, action === "ack" ? "Acked" : requeue ? "Requeued" : "Rejected")
         }
-        expect(tickets.map(({ status }) => status).join()).toBe([...model.values()].join())
+        expect(states.map(({ status }) => status).join()).toBe([...model.values()].join())
       }
       flush()
     })
@@ -118,9 +118,9 @@ describe("AckLedger", () => {
   })
 
   it("sends acks before refusals, and joins the nacks that then lead", () => {
-    const { ack, flush, ledger, tickets } = withDeliveries(6)
-    for (const tag of [2, 4, 5]) ledger.settle(tickets[tag - 1]!, "basic.nack", true)
-    ledger.settle(tickets[5]!, "basic.reject", false)
+    const { ack, flush, ledger, states } = withDeliveries(6)
+    for (const tag of [2, 4, 5]) ledger.settle(states[tag - 1]!, "basic.nack", true)
+    ledger.settle(states[5]!, "basic.reject", false)
     ack(1, 3)
     expect(flush()).toEqual([
       ["basic.ack", 1, false],

@@ -8,7 +8,7 @@ describe("ChannelNumbers", () => {
     expect(numbers.hasFree).toBe(false)
   })
 
-  it("rests a freed number until the others have had their turn, and skips those in use", () => {
+  it("reuses a freed number only after all the others, and skips those in use", () => {
     const numbers = new ChannelNumbers(3)
     numbers.take()
     numbers.free(numbers.take()!)

@@ -26,7 +26,7 @@ const decode = (bytes: Buffer) => readMethod(new ByteReader(bytes.subarray(7, -1
 const TABLE = "00000003 01'a' 'V'"
 const table = { a: null }
 const route = { exchange: "e", routingKey: "k" }
-const link = { destination: "d", source: "s", routingKey: "k", arguments: table }
+const binding = { destination: "d", source: "s", routingKey: "k", arguments: table }
 const tuning = { channelMax: 2047, frameMax: 131_072, heartbeat: 60 }
 const closing = { replyCode: 404, replyText: "no", classId: 50, methodId: 10 }
 
@@ -70,9 +70,9 @@ const golden: { readonly [Name in MethodName]: readonly [string, PartialArgument
   "exchange.declare-ok": ["0028 000b", {}],
   "exchange.delete": ["0028 0014 0000 01'e' 01", { exchange: "e", ifUnused: true }],
   "exchange.delete-ok": ["0028 0015", {}],
-  "exchange.bind": [`0028 001e 0000 01'd' 01's' 01'k' 01 ${TABLE}`, { ...link, noWait: true }],
+  "exchange.bind": [`0028 001e 0000 01'd' 01's' 01'k' 01 ${TABLE}`, { ...binding, noWait: true }],
   "exchange.bind-ok": ["0028 001f", {}],
-  "exchange.unbind": [`0028 0028 0000 01'd' 01's' 01'k' 00 ${TABLE}`, link],
+  "exchange.unbind": [`0028 0028 0000 01'd' 01's' 01'k' 00 ${TABLE}`, binding],
   "exchange.unbind-ok": ["0028 0033", {}],
   "queue.declare": [
     `0032 000a 0000 01'q' 06 ${TABLE}`,

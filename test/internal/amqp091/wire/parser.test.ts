@@ -217,8 +217,8 @@ describe("a broken peer", () => {
     for (const size of [1, 10, bytes.length]) {
       const frames: Array<Frame> = []
       const parser = new Parser(FRAME_MAX)
-      const feed = () => chunksOf(bytes, size).forEach((chunk) => parser.parse(chunk, frames))
-      expect(feed).toThrow(
+      const parseAll = () => chunksOf(bytes, size).forEach((chunk) => parser.parse(chunk, frames))
+      expect(parseAll).toThrow(
         expect.toSatisfy((error) => error instanceof ProtocolError && message.test(error.message)) as Error
       )
       expect(frames).toEqual(parse(ACK))

@@ -7,11 +7,11 @@ export interface Faults {
   bytesPerSecond: number | undefined
 }
 
-/** A throttled lane sends this much time's worth of bytes at once. */
+/** A throttled forwarder sends this much time's worth of bytes at once. */
 const SLICE_MS = 20
 
 /** The writing half of one direction of one proxied connection. It pauses its source while it cannot keep up. */
-export class Lane {
+export class Forwarder {
   private held: Array<Buffer> = []
   private queue: Array<Buffer> = []
   private cancelWait: (() => void) | undefined

@@ -7,7 +7,7 @@ const WRITE_SIZE = 64 * 1024
 /** Prime, so that samples do not fall on the same place of every prefetch window. */
 const SAMPLE_EVERY = 61
 
-export class Feed {
+export class ChannelDeliveries {
   consumers = []
   lastTag = 0
   /** Every tag below this one is acked. */

@@ -1,6 +1,6 @@
 /** One connection to the responder: agrees to everything, routes nothing, stores nothing. */
 import { Buffer } from "node:buffer"
-import { Feed } from "./Feed.js"
+import { ChannelDeliveries } from "./ChannelDeliveries.js"
 import * as Frames from "./frames.js"
 import { Scanner } from "./Scanner.js"
 
@@ -24,7 +24,7 @@ const SERVER_PROPERTIES = {
 
 const readShortString = (bytes, at) => bytes.toString("latin1", at + 1, at + 1 + bytes[at])
 
-export class Session {
+export class ClientConnection {
   scanner = new Scanner(this)
   frameMax = Frames.FRAME_MAX
   /** By number. */
@@ -40,7 +40,7 @@ export class Session {
     try {
       this.scanner.scan(chunk)
       for (const channel of this.channels) if (channel !== undefined) this.confirm(channel)
-      this.feed()
+      this.deliver()
     } catch (error) {
       this.tally.errors.push(error.message)
       this.socket.destroy()
@@ -56,11 +56,11 @@ export class Session {
     this.socket.write(bytes)
   }
 
-  feed() {
+  deliver() {
     let sent = true
     while (sent && this.tally.stock > 0 && this.socket.writable && !this.socket.writableNeedDrain) {
       sent = false
-      for (const channel of this.channels) if (channel?.feed.send(this.socket)) sent = true
+      for (const channel of this.channels) if (channel?.deliveries.send(this.socket)) sent = true
     }
   }
 
@@ -72,7 +72,8 @@ export class Session {
   onFrame(type, number, bytes, start, end) {
     if (type === Frames.METHOD) {
       const methodId = bytes.readInt32BE(start)
-      if (methodId === ACK) this.channels[number].feed.ack(bytes.readUInt32BE(start + 8), (bytes[start + 12] & 1) === 1)
+      if (methodId === ACK)
+        this.channels[number].deliveries.ack(bytes.readUInt32BE(start + 8), (bytes[start + 12] & 1) === 1)
       else if (methodId !== PUBLISH) this.answer(number, methodId, bytes.subarray(start + 4, end))
     } else if (type === Frames.HEADER) {
       this.channels[number].missing = bytes.readUInt32BE(start + 8)
@@ -126,12 +127,12 @@ export class Session {
         return reply(60, 11)
       case id(60, 20): {
         // basic.consume
-        const consumerTag = readShortString(fields, 3 + fields[2]) || `consumer-${channel.feed.consumers.length}`
-        channel.feed.add(consumerTag, channel.prefetch, this.frameMax)
+        const consumerTag = readShortString(fields, 3 + fields[2]) || `consumer-${channel.deliveries.consumers.length}`
+        channel.deliveries.add(consumerTag, channel.prefetch, this.frameMax)
         return reply(60, 21, shortString(consumerTag))
       }
       case id(60, 30): // basic.cancel
-        channel.feed.cancel(readShortString(fields, 0))
+        channel.deliveries.cancel(readShortString(fields, 0))
         return reply(60, 31, shortString(readShortString(fields, 0)))
       case id(85, 10): // confirm.select
         channel.confirming = true
@@ -149,7 +150,7 @@ export class Session {
       missing: 0,
       prefetch: 0,
       confirmFrame: method(number, 60, 80, longLong(0), octet(1)),
-      feed: new Feed(number, this.tally)
+      deliveries: new ChannelDeliveries(number, this.tally)
     }
   }
 }
