@@ -1,0 +1,148 @@
+/**
+ * The behaviour of Effect 3 that `src/internal/effect/` and its users work around. Each test shows it in Effect itself,
+ * and then that the replacement is free of it. If the first half fails on a later Effect, the workaround can go.
+ */
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Exit, Fiber, FiberId, FiberRef, FiberRefs, Option, Scheduler, Scope } from "effect"
+import { refsRestorer } from "../../../src/internal/effect/fiberRefs.js"
+import { Lock } from "../../../src/internal/effect/lock.js"
+import { nextTurn, withTimeout } from "../../../src/internal/effect/time.js"
+import { awaitCallback } from "../../../src/internal/effect/waiting.js"
+
+/** More steps than any effect below takes. */
+const STEPS = Array.from({ length: 60 }, (_, index) => index + 1)
+
+/**
+ * Runs `effect` to its end or its interruption. Its fiber yields before the given step of the runtime, and is
+ * interrupted there. That can happen at any step in production, where a fiber yields after every 2,048 of them.
+ */
+const interruptAt = (step: number, effect: Effect.Effect<unknown>) =>
+  Effect.gen(function* () {
+    let count = 0
+    const scheduler = Scheduler.make(
+      (task, priority) => Scheduler.defaultScheduler.scheduleTask(task, priority),
+      (fiber) => {
+        if (++count !== step) return false
+        fiber.unsafeInterruptAsFork(FiberId.none)
+        return 0
+      }
+    )
+    const fiber = Effect.runFork(effect, { scheduler })
+    yield* nextTurn
+    yield* Fiber.interrupt(fiber)
+  })
+
+const endsAtOnce = (effect: Effect.Effect<unknown>) =>
+  Effect.gen(function* () {
+    const fiber = yield* Effect.fork(effect)
+    yield* nextTurn
+    return Exit.isSuccess(yield* Fiber.interrupt(fiber))
+  })
+
+describe("an interruption at any step", () => {
+  const stepsThatJam = (make: () => (effect: Effect.Effect<void>) => Effect.Effect<void>) =>
+    Effect.filter(STEPS, (step) => {
+      const around = make()
+      return Effect.zipRight(
+        interruptAt(step, around(Effect.void)),
+        Effect.map(endsAtOnce(around(Effect.void)), (isFree) => !isFree)
+      )
+    })
+
+  it.live("can lose the permit of Effect's semaphore, but never jams a Lock", () =>
+    Effect.gen(function* () {
+      expect(yield* stepsThatJam(() => Effect.unsafeMakeSemaphore(1).withPermits(1))).not.toEqual([])
+      expect(
+        yield* stepsThatJam(() => {
+          const lock = new Lock()
+          return (effect) => lock.around(effect)
+        })
+      ).toEqual([])
+    })
+  )
+
+  const stepsThatLeak = (wait: (start: () => void, cancel: () => void) => Effect.Effect<void>) =>
+    Effect.filter(STEPS, (step) => {
+      let isRunning = false
+      const waiting = wait(
+        () => void (isRunning = true),
+        () => void (isRunning = false)
+      )
+      return Effect.map(interruptAt(step, waiting), () => isRunning)
+    })
+
+  it.live("can skip the canceller of Effect.async, but never that of awaitCallback", () =>
+    Effect.gen(function* () {
+      const plain = (start: () => void, cancel: () => void) =>
+        Effect.async<void>((_resume) => {
+          start()
+          return Effect.sync(cancel)
+        })
+      expect(yield* stepsThatLeak(plain)).not.toEqual([])
+      expect(yield* stepsThatLeak(awaitCallback)).toEqual([])
+    })
+  )
+})
+
+describe("in an uninterruptible region", () => {
+  const late = () => "late"
+
+  it.live("Effect.timeoutFail waits for the effect's end, but withTimeout does not", () =>
+    Effect.gen(function* () {
+      const hasRunOn = (limit: (effect: Effect.Effect<void>) => Effect.Effect<void, string>) => {
+        let hasEnded = false
+        const slow = Effect.map(Effect.sleep(300), () => void (hasEnded = true))
+        return Effect.map(Effect.either(Effect.uninterruptible(limit(slow))), () => hasEnded)
+      }
+      expect(yield* hasRunOn(Effect.timeoutFail({ duration: 1, onTimeout: late }))).toBe(true)
+      expect(yield* hasRunOn((effect) => withTimeout(effect, 1, late))).toBe(false)
+    })
+  )
+
+  it.live("the caller's interruption reaches an effect under Effect.timeoutFail, but not one under withTimeout", () =>
+    Effect.gen(function* () {
+      const isCutShort = (limit: (effect: Effect.Effect<void>) => Effect.Effect<void, string>) =>
+        Effect.gen(function* () {
+          let hasEnded = false
+          const step = Effect.interruptible(Effect.map(Effect.sleep(100), () => void (hasEnded = true)))
+          const caller = yield* Effect.fork(Effect.uninterruptible(limit(step)))
+          yield* nextTurn
+          yield* Fiber.interrupt(caller)
+          return !hasEnded
+        })
+      expect(yield* isCutShort(Effect.timeoutFail({ duration: 10_000, onTimeout: late }))).toBe(true)
+      expect(yield* isCutShort((effect) => withTimeout(effect, 10_000, late))).toBe(false)
+    })
+  )
+})
+
+describe("fiber refs", () => {
+  it.effect("Effect.setFiberRefs keeps a ref that was added, but refsRestorer removes it", () =>
+    Effect.gen(function* () {
+      const added = FiberRef.unsafeMake("initial")
+      const restore = yield* Effect.withFiberRuntime<() => void>((fiber) => Effect.succeed(refsRestorer(fiber)))
+      const before = yield* Effect.getFiberRefs
+      yield* FiberRef.set(added, "changed")
+      yield* Effect.setFiberRefs(before)
+      expect(yield* FiberRef.get(added)).toBe("changed")
+      restore()
+      expect(FiberRefs.get(yield* Effect.getFiberRefs, added)).toEqual(Option.none())
+    })
+  )
+
+  it.effect("Effect.addFinalizer hides those of the closing fiber, but Scope.addFinalizer shows them", () =>
+    Effect.gen(function* () {
+      const ref = FiberRef.unsafeMake("opener")
+      const seen: Record<string, string> = {}
+      const note = (name: string) => Effect.map(FiberRef.get(ref), (value) => (seen[name] = value))
+      const scope = yield* Scope.make()
+      yield* Scope.extend(
+        Effect.addFinalizer(() => note("effect")),
+        scope
+      )
+      yield* Scope.addFinalizer(scope, note("scope"))
+      yield* Effect.locally(Scope.close(scope, Exit.void), ref, "closer")
+      expect(seen).toEqual({ effect: "opener", scope: "closer" })
+    })
+  )
+})
