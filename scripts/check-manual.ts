@@ -1,6 +1,7 @@
-// Compiles every TypeScript snippet of the manual, each as a module of its own, and checks every link between files.
+// Compiles every TypeScript snippet of the manual, each as a module of its own. Checks that every link between files
+// works, also in the packed package, and that the files which the architecture page names exist.
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
-import { dirname, join, relative } from "node:path"
+import { dirname, join, relative, sep } from "node:path"
 import { fileURLToPath } from "node:url"
 import ts from "typescript"
 
@@ -36,17 +37,32 @@ const anchorsOf = (page: string): Array<string> =>
       .replaceAll(" ", "-")
   )
 
+/** npm packs the first three unasked. The `files` of package.json are plain names, with no patterns. */
+const packed = [
+  "README.md",
+  "LICENSE",
+  "package.json",
+  ...(JSON.parse(read("package.json")) as { files: Array<string> }).files
+]
+const isPacked = (path: string): boolean => packed.includes(path.split(sep)[0]!)
+
 const brokenLinks = (page: string): Array<string> =>
   [...read(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
     const target = path === "" ? page : relative(root, join(root, dirname(page), path!))
     const exists = existsSync(join(root, target)) && (anchor === undefined || anchorsOf(target).includes(anchor))
-    return exists ? [] : [`${page}: broken link ${link.slice(1)}`]
+    if (!exists) return [`${page}: broken link ${link.slice(1)}`]
+    return isPacked(target) ? [] : [`${page}: the link ${link.slice(1)} leads out of the packed package`]
   })
+
+const missingFiles = (page: string): Array<string> =>
+  [...read(page).matchAll(/`([\w/.]+\.[jt]s)`/g)]
+    .filter(([, path]) => !["", "src/internal"].some((base) => existsSync(join(root, base, path!))))
+    .map(([name]) => `${page}: there is no file ${name}`)
 
 rmSync(folder, { recursive: true, force: true })
 mkdirSync(folder, { recursive: true })
 const snippets = pages.flatMap(writeSnippets)
-const problems = [...compile(snippets), ...pages.flatMap(brokenLinks)]
+const problems = [...compile(snippets), ...pages.flatMap(brokenLinks), ...missingFiles("docs/architecture.md")]
 if (snippets.length === 0) problems.push("The manual has no snippets")
 for (const problem of problems) console.error(problem)
 console.log(`${snippets.length} snippets on ${pages.length} pages, ${problems.length} problems`)

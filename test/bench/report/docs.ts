@@ -20,6 +20,6 @@ export const readPage = (): { before: string; after: string } => {
 
 export const writeDocs = async (results: Results): Promise<void> => {
   const { after, before } = readPage()
-  writeFileSync(PAGE, `${before}\n\n${await renderTables(results)}\n${after}`)
+  writeFileSync(PAGE, `${before}\n\n${await renderTables(results, "docs")}\n${after}`)
   writeFileSync(CHART, renderChart(results))
 }

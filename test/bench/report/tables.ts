@@ -1,12 +1,34 @@
-/** The results as Markdown, for the terminal and the docs alike. */
+/** The results as Markdown. The terminal also shows each target and whether it was met, and the docs do not. */
 import { format } from "prettier"
 import { type Job, MB, OURS, type Race, type Results } from "../types.js"
 import { type Figures, figuresOf, judgeContrast, judgeRace, MAX_NOISE, percent, rounded } from "./figures.js"
 
 type Row = ReadonlyArray<string>
 
+/** A section's last two columns, for those who work on the library. */
+const TARGET_COLUMNS = ["Target", "Verdict"]
+
+interface Section {
+  readonly title: string
+  readonly note: string
+  readonly columns: Row
+  readonly rows: ReadonlyArray<Row>
+}
+
+const section = (title: string, note: string, columns: Row, rows: ReadonlyArray<Row>): Section => ({
+  title,
+  note,
+  columns,
+  rows
+})
+
+const withoutTargets = (whole: Section): Section => {
+  const keep = (row: Row) => row.filter((_, index) => !TARGET_COLUMNS.includes(whole.columns[index]!))
+  return { ...whole, columns: keep(whole.columns), rows: whole.rows.map(keep) }
+}
+
 /** A column whose name starts with ">" is aligned right. Without rows, there is no section. */
-const section = (title: string, note: string, columns: Row, rows: ReadonlyArray<Row>): Array<string> => {
+const render = ({ columns, note, rows, title }: Section): Array<string> => {
   if (rows.length === 0) return []
   const head = [columns.map((name) => name.replace(/^>/, "")), columns.map((name) => (name[0] === ">" ? "--:" : "---"))]
   return [`### ${title}`, note, [...head, ...rows].map((row) => `| ${row.join(" | ")} |`).join("\n")]
@@ -22,18 +44,17 @@ const rate = (figures: Figures | undefined): string =>
 const describeTarget = (target: Race["target"]): string =>
   target === undefined
     ? "–"
-    : `${target.ratio}×${target.withinNoise ? " within noise" : ""}${target.lessCpu ? ", less CPU" : ""}` +
+    : `${target.ratio}×${target.withinNoise ? ` within noise (at most ${percent(MAX_NOISE)})` : ""}${target.lessCpu ? ", less CPU" : ""}` +
       (target.maxGrowthMb === undefined ? "" : `, growth ≤ ${target.maxGrowthMb} MB`)
 
 const racesOf = (results: Results) =>
   results.workloads.flatMap((each) => (each.kind === "race" ? [{ ...each, ...judgeRace(results, each) }] : []))
 
-const standings = (results: Results): Array<string> =>
+const standings = (results: Results): Section =>
   section(
     "Against the fastest peer",
-    "Messages a second: the median of the rounds, ± half their range. " +
-      `"Within noise" allows the larger of the two spreads, up to ${percent(MAX_NOISE)}.`,
-    ["Workload", "Against", `>${OURS}`, ">Fastest peer", "Which", ">Ratio", "Target", "Verdict"],
+    "Messages a second: the median of the rounds, ± half their range.",
+    ["Workload", "Against", `>${OURS}`, ">Fastest peer", "Which", ">Ratio", ...TARGET_COLUMNS],
     results.workloads.flatMap((race) => {
       if (race.kind !== "race") return []
       const { fastestPeer, met, ours, ratio } = judgeRace(results, race)
@@ -43,7 +64,7 @@ const standings = (results: Results): Array<string> =>
     })
   )
 
-const details = (results: Results): Array<string> => {
+const details = (results: Results): Section => {
   // Several workloads share their peers' measurements, which are listed once.
   const listed = new Set<string>()
   const rows = racesOf(results).flatMap(({ all, peers, title }) =>
@@ -67,11 +88,11 @@ const details = (results: Results): Array<string> => {
   )
 }
 
-const contrasts = (results: Results): Array<string> =>
+const contrasts = (results: Results): Section =>
   section(
     "Scaling and options",
-    `${OURS} against itself. Where the figure should grow in step with the change, the ratio is to that growth.`,
-    ["Change", "Against", "Figure", ">Before", ">After", ">Ratio", "Target", "Verdict"],
+    `${OURS} against itself. A ratio marked "linear" is divided by the size of the change, so 1× is proportional.`,
+    ["Change", "Against", "Figure", ">Before", ">After", ">Ratio", ...TARGET_COLUMNS],
     results.workloads.flatMap((each) => {
       const judged = each.kind === "contrast" && judgeContrast(results, each)
       if (!judged) return []
@@ -92,11 +113,11 @@ const contrasts = (results: Results): Array<string> =>
     })
   )
 
-const memory = (results: Results): Array<string> =>
+const memory = (results: Results): Section =>
   section(
     "Memory",
     "Growth of the process beyond the caller's own buffers, against the responder.",
-    ["Workload", "Fibers × messages × size", ">Messages/s", ">Growth MB", "Target", "Verdict"],
+    ["Workload", "Fibers × messages × size", ">Messages/s", ">Growth MB", ...TARGET_COLUMNS],
     results.workloads.flatMap((each) => {
       const figures = each.kind === "memory" && figuresOf(results, OURS, each.ours)
       if (!figures) return []
@@ -108,7 +129,9 @@ const memory = (results: Results): Array<string> =>
   )
 
 /** Formatted, so that the columns line up and the docs pass the lint. */
-export const renderTables = (results: Results): Promise<string> => {
-  const sections = [standings, contrasts, memory, details].flatMap((render) => render(results))
+export const renderTables = (results: Results, place: "terminal" | "docs" = "terminal"): Promise<string> => {
+  const sections = [standings, contrasts, memory, details]
+    .map((make) => make(results))
+    .flatMap((each) => render(place === "docs" ? withoutTargets(each) : each))
   return format([`\`${results.command}\` on ${results.setUp}.`, ...sections].join("\n\n"), { parser: "markdown" })
 }
