@@ -4,10 +4,11 @@
  * @module
  */
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
+import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { ConsumeError, DecodeFailed, RequestError } from "./AmqpError.js"
+import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
 import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
 import { deliveryStream } from "./internal/amqp091/consuming/deliveryStream.js"
 import type { ConsumerOptions, StreamOptions } from "./internal/amqp091/consuming/options.js"
@@ -50,12 +51,13 @@ export const start = <E, R>(
 ): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
   Effect.flatMap(makeQueueConsumer(queue, handler, options), startInScope)
 
-/** A consumer for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
+/** A consumer for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again. */
 export const layer = <E, R>(
   queue: Named,
   handler: Handler<E, R>,
   options?: ConsumerOptions<NoInfer<E>>
-): Layer.Layer<never, RequestError, Connection | R> => Layer.scopedDiscard(start(queue, handler, options))
+): Layer.Layer<never, RequestError, Connection | R> =>
+  consumerLayer(queue, () => makeQueueConsumer(queue, handler, options ?? {}))
 
 /** The deliveries of a queue, to be settled by hand while the stream runs. Those that are not go back when it ends. */
 export const stream = (queue: Named, options: StreamOptions = {}): Stream.Stream<Delivery, ConsumeError, Connection> =>

@@ -5,9 +5,10 @@
  * @module
  */
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
+import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "./AmqpError.js"
+import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
 import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
 import type { HandlerOptions, SubscriptionOptions } from "./internal/amqp091/consuming/options.js"
 import { makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
@@ -29,7 +30,7 @@ export type { Contract, RpcHandler as Handler, RpcMessage as Message } from "./i
 /** The options of a server, which are those of a consumer. */
 export interface ServerOptions extends SubscriptionOptions, HandlerOptions<Delivery> {}
 
-/** A request whose reply cannot be sent is requeued. In a waiting queue it would outlive its caller. */
+/** A request whose handler was cut short is requeued. In a waiting queue it would outlive its caller. */
 const makeServer = <E, R>(queue: Named, handler: RpcHandler<E, R>, options: ServerOptions) =>
   makeQueueConsumer(queue, replying(handler), { ...options, onFailure: "requeue" })
 
@@ -55,12 +56,13 @@ export const start = <E, R>(
 ): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
   Effect.flatMap(makeServer(queue, handler, options), startInScope)
 
-/** A server for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
+/** A server for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again. */
 export const layer = <E, R>(
   queue: Named,
   handler: RpcHandler<E, R>,
   options?: ServerOptions
-): Layer.Layer<never, RequestError, Connection | R> => Layer.scopedDiscard(start(queue, handler, options))
+): Layer.Layer<never, RequestError, Connection | R> =>
+  consumerLayer(queue, () => makeServer(queue, handler, options ?? {}))
 
 /** A server's handler that takes and gives values, for a client's `callAs` with the same contract. */
 export const typed =

@@ -5,13 +5,14 @@
  * @module
  */
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
+import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "./AmqpError.js"
+import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
 import { sharedOperations } from "./internal/amqp091/handles.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/amqp091/streams/options.js"
-import { makeStreamConsumer } from "./internal/amqp091/streams/streamConsumer.js"
+import { makeStreamConsumer, type StreamConsumer } from "./internal/amqp091/streams/streamConsumer.js"
 import {
   declareSuperStream as declare,
   type Partitioning,
@@ -64,13 +65,13 @@ export const start = <E, R>(
     Effect.map(startInScope(consumer), ({ join }) => ({ join, offsets: consumer.offsets }))
   )
 
-/** A stream consumer for the lifetime of the layer. A failure to start fails the layer, and a later one is logged as fatal. */
+/** A stream consumer for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again where it was. */
 export const layer = <E, R>(
   stream: Named | SuperStream,
   handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
   options?: StreamConsumerOptions
 ): Layer.Layer<never, RequestError | OffsetStoreFailed, Connection | R> =>
-  Layer.scopedDiscard(start(stream, handler, options))
+  consumerLayer(stream, (previous?: StreamConsumer<E>) => makeStreamConsumer(stream, handler, options ?? {}, previous))
 
 /** Gives a message the value that a consumer's `filter` looks for. */
 export const withFilterValue = <M extends Envelope & { readonly body: unknown }>(message: M, value: string): M => ({

@@ -7,14 +7,23 @@ import * as Runtime from "effect/Runtime"
 
 export type Cancel = () => void
 
+const systemClock = Effect.runSync(Effect.clock)
+
 export class Background {
   constructor(
     private readonly runtime: Runtime.Runtime<never>,
     readonly clock: Clock.Clock
   ) {}
 
+  /** Milliseconds for deadlines and durations. Setting the wall clock does not change them. */
   now(): number {
-    return this.clock.unsafeCurrentTimeMillis()
+    // Effect's own nanoseconds are monotonic too, but a `bigint` for each message is costly.
+    return this.clock === systemClock ? performance.now() : Number(this.clock.unsafeCurrentTimeNanos() / 1000n) / 1000
+  }
+
+  /** The wall clock, for what is stored or shown. */
+  date(): Date {
+    return new Date(this.clock.unsafeCurrentTimeMillis())
   }
 
   /** The fiber has no parent: the effect must end by itself, or the caller must end it. */

@@ -32,3 +32,7 @@ export const backoff = (options: BackoffOptions = {}): Schedule.Schedule<number>
     )
   )
 }
+
+/** The pause before the next try of something that the broker has refused so many times in a row. */
+export const pauseAfter = (failures: number, maxMillis = 2000): Effect.Effect<void> =>
+  failures === 0 ? Effect.void : Effect.sleep(Math.min(100 * 2 ** (failures - 1), maxMillis))

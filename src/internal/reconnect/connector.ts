@@ -1,4 +1,4 @@
-/** One attempt to connect, which tries each host once, and the credentials that go with it. It knows no protocol. */
+/** One attempt to connect, which tries each address of each host once, and the credentials that go with it. It knows no protocol. */
 import * as Effect from "effect/Effect"
 import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
@@ -10,6 +10,7 @@ import * as Stream from "effect/Stream"
 import type { ConnectError } from "../../AmqpError.js"
 import type { ManualSecrets } from "../credentials/manualSecrets.js"
 import type { Login, Source } from "../credentials/provider.js"
+import { AddressChoice, type Endpoint } from "../transport/pipe.js"
 
 export interface Opened<Raw> {
   readonly raw: Raw
@@ -19,9 +20,12 @@ export interface Opened<Raw> {
 
 /** A host, with the login that its URL or the options give. */
 export interface Host {
+  readonly endpoint: Endpoint
   readonly username: string
   readonly password: Redacted.Redacted<string>
 }
+
+export type Dialled<Target> = Target & { readonly addresses: AddressChoice }
 
 /** What a protocol supplies. */
 export interface ConnectorPlan<Target extends Host, Raw> {
@@ -29,9 +33,11 @@ export interface ConnectorPlan<Target extends Host, Raw> {
   readonly shuffle: boolean
   readonly credentials: Source | undefined
   readonly manualSecrets: ManualSecrets
+  /** Puts the hosts, which have been shuffled if that was asked for, in the order in which to try them. */
+  order(hosts: ReadonlyArray<Target>): ReadonlyArray<Target>
   /** Dials and logs in. The scope ends the connection. */
   open(
-    target: Target,
+    target: Dialled<Target>,
     username: string,
     secret: Redacted.Redacted<string>
   ): Effect.Effect<Raw, ConnectError, Scope.Scope>
@@ -61,25 +67,32 @@ export const connect = <Target extends Host, Raw>(
   Effect.gen(function* () {
     const listed = yield* plan.candidates
     let worst: ConnectError | undefined
-    for (const target of plan.shuffle ? yield* Random.shuffle(listed) : listed) {
-      // Each host gets a scope of its own: a refreshed `Resource` would keep its finalizers until the very end.
-      const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-      const release = closeInOwnFiber(scope)
-      const result = yield* logIn(plan, target).pipe(
-        Scope.extend(scope),
-        Effect.onError(() => release),
-        Effect.either
-      )
-      if (result._tag === "Right") return { raw: result.right, release }
-      if (worst === undefined || isUnreachable(worst)) worst = result.left
-      if (result.left._tag === "CredentialsFailed") break
+    for (const target of plan.order(plan.shuffle ? [...(yield* Random.shuffle(listed))] : listed)) {
+      // Node goes on to the next address only if TCP fails, not if the peer accepts and then drops the connection.
+      for (const tried = new Set<string>(); ;) {
+        const addresses = new AddressChoice((address) => !tried.has(address))
+        // Each try gets a scope of its own: a refreshed `Resource` would keep its finalizers until the very end.
+        const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+        const release = closeInOwnFiber(scope)
+        const result = yield* logIn(plan, { ...target, addresses }).pipe(
+          Scope.extend(scope),
+          Effect.onError(() => release),
+          Effect.either
+        )
+        if (result._tag === "Right") return { raw: result.right, release }
+        if (worst === undefined || isUnreachable(worst)) worst = result.left
+        if (result.left._tag === "CredentialsFailed") return yield* Effect.fail(worst)
+        if (addresses.connected === undefined || tried.has(addresses.connected)) break
+        tried.add(addresses.connected)
+        if (addresses.known.every((address) => tried.has(address))) break
+      }
     }
     return yield* Effect.fail(worst!)
   })
 
 const logIn = <Target extends Host, Raw>(
   plan: ConnectorPlan<Target, Raw>,
-  target: Target
+  target: Dialled<Target>
 ): Effect.Effect<Raw, ConnectError, Scope.Scope> => {
   const { credentials, manualSecrets } = plan
   const open = (username: string, own: Redacted.Redacted<string>, onRefused: Effect.Effect<void> = Effect.void) =>

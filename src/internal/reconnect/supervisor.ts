@@ -32,6 +32,8 @@ export interface SupervisorPlan<Raw extends Supervisable> {
   readonly background: Background
   readonly connect: Effect.Effect<Opened<Raw>, ConnectError, Scope.Scope>
   isClosing(): boolean
+  /** Whether messages got through. The schedule then starts afresh, however soon the connection was lost. */
+  hasDoneWork(raw: Raw): boolean
   connected(raw: Raw, isFirst: boolean): void
   /** Brings back what the lost connection had. It is interrupted if this one is lost too. */
   restore(raw: Raw): Effect.Effect<void>
@@ -89,7 +91,7 @@ const reconnectUntilEnd = <Raw extends Supervisable>(
       const restore = opened === first ? Effect.void : plan.restore(raw)
       const lost = yield* Effect.raceFirst(raw.awaitEnd, Effect.zipRight(restore, Effect.never))
       if (plan.isClosing()) return closedByApplication()
-      const wasStable = background.now() - openedAt >= policy.stableAfterMillis
+      const wasStable = plan.hasDoneWork(raw) || background.now() - openedAt >= policy.stableAfterMillis
       if (wasStable) {
         attempt = 0
         yield* driver.reset

@@ -1,10 +1,11 @@
 /** The built-in transport, straight on `node:net` and `node:tls`. */
+import Dns from "node:dns"
 import * as Net from "node:net"
 import * as Tls from "node:tls"
 import * as Effect from "effect/Effect"
 import { type ConnectionFailed, InvalidInput } from "../../AmqpError.js"
 import { connectFailure, tlsHandshakeFailure } from "./connectFailure.js"
-import { describeEndpoint, type Dial, type Endpoint, type Pipe, type PipeListener } from "./pipe.js"
+import { type AddressChoice, describeEndpoint, type Dial, type Endpoint, type Pipe, type PipeListener } from "./pipe.js"
 import type { TlsOptions } from "./tls/options.js"
 import { secureOptions } from "./tls/secureContext.js"
 
@@ -14,6 +15,18 @@ const MIN_READ_SIZE = 16 * 1024
 const KEEPALIVE_MILLIS = 60_000
 /** Node gives up on each of a host's addresses after 250 ms, which a distant broker can exceed. */
 const ADDRESS_ATTEMPT_MILLIS = 1000
+
+/** If the choice allows none of the addresses, all are offered. */
+const lookupAmong =
+  (choice: AddressChoice): Net.LookupFunction =>
+  (host, options, callback) =>
+    Dns.lookup(host, { ...options, all: true }, (error, found) => {
+      if (error) return callback(error, [])
+      choice.known = found.map(({ address }) => address)
+      const allowed = found.filter(({ address }) => choice.allows(address))
+      const offered = allowed.length > 0 ? allowed : found
+      return options.all ? callback(null, offered) : callback(null, offered[0]!.address, offered[0]!.family)
+    })
 
 /**
  * Every ending goes through the socket's `close` event. By then libuv and OpenSSL have let go of the chunks, and the
@@ -33,18 +46,21 @@ class NodePipe implements Pipe {
   constructor(
     private readonly endpoint: Endpoint,
     secure: Tls.ConnectionOptions | undefined,
+    addresses: AddressChoice | undefined,
     private readonly listener: PipeListener,
     private readonly onDialled: (result: Effect.Effect<Pipe, ConnectionFailed>) => void
   ) {
     const options = {
       host: endpoint.host,
       port: endpoint.port,
+      ...(addresses && { lookup: lookupAmong(addresses) }),
       autoSelectFamilyAttemptTimeout: Math.max(ADDRESS_ATTEMPT_MILLIS, Net.getDefaultAutoSelectFamilyAttemptTimeout()),
       onread: { buffer: () => this.space, callback: (size: number) => this.onRead(size) }
     }
     const socket = (this.socket = secure === undefined ? Net.connect(options) : Tls.connect({ ...options, ...secure }))
     socket.once("connect", () => {
       this.stage = "securing"
+      if (addresses !== undefined) addresses.connected = socket.remoteAddress
       socket.setNoDelay(true).setKeepAlive(true, KEEPALIVE_MILLIS)
     })
     socket.once(secure === undefined ? "connect" : "secureConnect", () => {
@@ -126,14 +142,15 @@ class NodePipe implements Pipe {
 const connect = (
   endpoint: Endpoint,
   secure: Tls.ConnectionOptions | undefined,
-  listener: PipeListener
+  listener: PipeListener,
+  addresses: AddressChoice | undefined
 ): ReturnType<Dial> =>
   Effect.suspend(() => {
     let pipe: NodePipe | undefined
     const destroy = Effect.sync(() => pipe?.destroy())
     const dialled = Effect.async<Pipe, ConnectionFailed>((resume) => {
       try {
-        pipe = new NodePipe(endpoint, secure, listener, resume)
+        pipe = new NodePipe(endpoint, secure, addresses, listener, resume)
       } catch (error) {
         resume(Effect.fail(connectFailure(endpoint, error)))
       }
@@ -144,11 +161,13 @@ const connect = (
 /** Uses TLS if the endpoint asks for it. TLS options for a plain endpoint are refused, never ignored. */
 export const dialNode =
   (tls: TlsOptions | undefined): Dial =>
-  (endpoint, listener) => {
+  (endpoint, listener, addresses) => {
     if (endpoint.tls) {
-      return Effect.flatMap(secureOptions(endpoint, tls ?? {}), (secure) => connect(endpoint, secure, listener))
+      return Effect.flatMap(secureOptions(endpoint, tls ?? {}), (secure) =>
+        connect(endpoint, secure, listener, addresses)
+      )
     }
-    if (tls === undefined) return connect(endpoint, undefined, listener)
+    if (tls === undefined) return connect(endpoint, undefined, listener, addresses)
     const problem = `is given, but ${describeEndpoint(endpoint)} is plain text. Use amqps://, or leave it out`
     return Effect.fail(new InvalidInput({ field: "tls", problem }))
   }

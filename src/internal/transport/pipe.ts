@@ -35,10 +35,21 @@ export interface Pipe {
   destroy(): void
 }
 
+/** Chooses among the addresses of a host name, and learns which one answered. A transport of the user's ignores it. */
+export class AddressChoice {
+  /** All that the name stands for, as of the latest lookup. */
+  known: ReadonlyArray<string> = []
+  /** The one that accepted the latest TCP connection. */
+  connected: string | undefined = undefined
+
+  constructor(readonly allows: (address: string) => boolean) {}
+}
+
 /** Opens a pipe, which the scope destroys. It has no deadline of its own, and interrupting it leaves nothing behind. */
 export type Dial = (
   endpoint: Endpoint,
-  listener: PipeListener
+  listener: PipeListener,
+  addresses?: AddressChoice
 ) => Effect.Effect<Pipe, ConnectionFailed | InvalidInput, Scope.Scope>
 
 export const DialKey: unique symbol = Symbol.for("effect-rabbitmq/Transport")

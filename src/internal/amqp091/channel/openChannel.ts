@@ -49,7 +49,8 @@ export const openChannel = (
       onReturn: returns.add.bind(returns)
     }))
     yield* Effect.addFinalizer(() => Effect.sync(() => returns.end()))
-    const publishing = yield* openPublishing(connection, settings)
+    // On the main socket, which owns the connection's exclusive queues.
+    const publishing = yield* openPublishing(connection, settings, { socket: "main" })
     const { channel, window } = publishing
     const transactions = new Transactions(publishing)
     const receiving = new Receiving(channel, transactions, prefetch)

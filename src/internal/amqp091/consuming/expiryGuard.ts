@@ -16,12 +16,10 @@ import * as Scope from "effect/Scope"
 import type { Cancel } from "../../effect/time.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
-import { connectRaw } from "../managed/openConnection.js"
-import { isNotFound, isQueueDown } from "../managed/refusals.js"
+import { kindOf } from "../managed/refusals.js"
 import { perConnection } from "../managed/service.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import type { RawChannel } from "../raw/rawChannel.js"
-import type { RawConnection } from "../raw/rawConnection.js"
 import type { Destination, Plan } from "./retryPlan.js"
 
 const ROUND_MILLIS = 1500
@@ -45,9 +43,7 @@ class ExpiryGuard {
   private readonly channel: ManagedChannel
   private timer: NodeJS.Timeout | undefined = undefined
   private round: Fiber.RuntimeFiber<void> | undefined = undefined
-  private side:
-    { readonly scope: Scope.CloseableScope; rawChannel?: RawChannel; rawConnection?: RawConnection } | undefined =
-    undefined
+  private side: { readonly scope: Scope.CloseableScope; rawChannel?: RawChannel } | undefined = undefined
 
   constructor(private readonly connection: ManagedConnection) {
     this.channel = new ManagedChannel(connection)
@@ -88,11 +84,7 @@ class ExpiryGuard {
     return Effect.matchEffect(count, {
       onFailure: (error) =>
         Effect.sync(() => {
-          if (
-            error._tag === "ChannelClosed" &&
-            !isQueueDown(error) &&
-            (isNotFound(error) || error.reason === "AccessRefused")
-          ) {
+          if (kindOf(error) === "absent") {
             // A copy may have declared it meanwhile, and replaced the entry.
             if (watch.queues.get(name) === watched) watch.queues.delete(name)
           }
@@ -130,8 +122,10 @@ class ExpiryGuard {
       if (this.side?.rawChannel !== undefined && this.side.rawChannel.closed === undefined) return this.side.rawChannel
       yield* this.closeSide
       const side: NonNullable<ExpiryGuard["side"]> = (this.side = { scope: yield* Scope.make() })
-      side.rawConnection = (yield* Scope.extend(connectRaw(this.connection), side.scope)).raw
-      return (side.rawChannel = yield* side.rawConnection.openChannel(() => Effect.void))
+      const socket = yield* Scope.extend(this.connection.sockets.temporary(this.connection.latest), side.scope)
+      return (side.rawChannel = yield* Effect.flatMap(Effect.fromNullable(socket), (each) =>
+        each.openChannel(() => Effect.void)
+      ))
     })
   }
 
@@ -140,9 +134,7 @@ class ExpiryGuard {
       const { side } = this
       this.side = undefined
       if (side === undefined) return Effect.void
-      return Effect.uninterruptible(
-        Effect.zipRight(side.rawConnection?.close ?? Effect.void, Scope.close(side.scope, Exit.void))
-      )
+      return Effect.uninterruptible(Scope.close(side.scope, Exit.void))
     })
   }
 }

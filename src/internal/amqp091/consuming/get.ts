@@ -32,6 +32,7 @@ export const getOne = (
     const giveBack = () => delivery && channel.connection.background.fork(delivery.nack())
     const request = channel.call("basic.get", noAck ? "once" : "repeatable", (rawChannel) =>
       rawChannel.call("basic.get", { queue: queue.name, noAck }, (reply) => {
+        channel.connection.record.noteUse(queue.name, channel.connection.background.now())
         if (reply.name === "basic.get-empty") return
         const ackState = rawChannel.deliveries.ackState(reply.args.deliveryTag, noAck)
         delivery = new QueueDelivery(reply, queue.name, ackState, originOf(rawChannel))

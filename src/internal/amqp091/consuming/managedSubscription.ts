@@ -1,13 +1,12 @@
-/** One consumer on the broker, which puts itself back after an outage, a closed channel or, by policy, a cancel. */
+/** One consumer on the broker, across the raw channels that carry it. `ConsumerRecovery` decides when it comes back. */
 import * as Effect from "effect/Effect"
-import { type ConsumeError, ConsumerCancelled, InvalidInput, type RequestError } from "../../../AmqpError.js"
+import { type ConsumeError, InvalidInput, type RequestError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import { Signal } from "../../effect/waiting.js"
 import type { Closed } from "../../errors/closed.js"
 import type { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection, Subscriber } from "../managed/managedConnection.js"
-import { isHeldByAnother, isNotFound, isQueueDown, retryWindowMillis } from "../managed/refusals.js"
-import { passes, Replay } from "../managed/replay.js"
+import { isMissing, mayHaveCaused } from "../managed/refusals.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import { isAckTimeout } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
@@ -15,8 +14,9 @@ import type { RawConnection } from "../raw/rawConnection.js"
 import type { CallError } from "../raw/requests.js"
 import type { AckState } from "../state/ackLedger.js"
 import { mayBeQuorum, type QueueRef } from "../state/topologyRecord.js"
-import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 import type { Frame } from "../wire/methodCodec.js"
+import { consumeAside } from "./consumeAside.js"
+import { ConsumerRecovery } from "./consumerRecovery.js"
 import { warnIfNotExclusive } from "./exclusive.js"
 import type { SubscriptionSettings } from "./options.js"
 
@@ -35,28 +35,13 @@ export interface SubscriptionPlan extends SubscriptionSettings {
   detached(mayBeTimeout: boolean): void
 }
 
-type Loss = Closed | "cancelled"
-
-/** Whoever declares the queue may be about to do so again. These attempts take about three seconds. */
-const NOT_FOUND_ATTEMPTS = 6
-const WARN_AFTER_FAILURES = 6
-const STEADY_MILLIS = 1000
-const delayOf = (failures: number): number => (failures === 0 ? 0 : Math.min(100 * 2 ** (failures - 1), 2000))
-const pause = (failures: number): Effect.Effect<void> =>
-  failures === 0 ? Effect.void : Effect.sleep(delayOf(failures))
-
-const isClosedByApplication = (loss: Loss | RequestError): boolean =>
-  loss !== "cancelled" &&
-  (loss._tag === "ConnectionClosed"
-    ? loss.closedBy === "application"
-    : loss._tag === "ChannelClosed" && loss.reason === "ClosedByApplication")
+export type Loss = Closed | "cancelled"
 
 /** Whether the queue still exists, and never had this consumer. */
 const isRefusal = (error: CallError): boolean =>
-  error._tag === "InvalidInput" || (error._tag === "ChannelClosed" && (!isNotFound(error) || isQueueDown(error)))
+  error._tag === "InvalidInput" || (error._tag === "ChannelClosed" && !isMissing(error))
 
 export class ManagedSubscription implements Subscriber {
-  attachedTo: RawConnection | undefined = undefined
   readonly queue: QueueRef
   readonly isStream: boolean
   /** The raw channel on which the broker knows this consumer. */
@@ -65,11 +50,14 @@ export class ManagedSubscription implements Subscriber {
   settleFramesAtCancel: number | undefined = undefined
   onDelivery: ((frame: Frame<"basic.deliver">) => void) | undefined = undefined
 
-  private readonly connection: ManagedConnection
-  private readonly changes = new Signal()
-  private loss: Loss | undefined = undefined
+  /** Why the consumer was last lost. */
+  loss: Loss | undefined = undefined
+  isStopped = false
+  readonly connection: ManagedConnection
+  readonly changes: Signal = new Signal()
+
+  private readonly recovery = new ConsumerRecovery(this)
   private stopObserving: () => void = () => {}
-  private isStopped = false
   /** Whether the broker has turned down the first request, and so has never had this consumer. */
   private wasRefused = false
   private extraCount = 0
@@ -85,33 +73,40 @@ export class ManagedSubscription implements Subscriber {
 
   /** Whatever its result, `stop` must follow. */
   get start(): Effect.Effect<void, RequestError> {
-    return this.channel.call("basic.consume", "repeatable", (rawChannel) => this.attach(rawChannel))
+    const { connection, plan, queue } = this
+    const subscribe = Effect.suspend(() =>
+      this.channel.call("basic.consume", "repeatable", (rawChannel) => this.attach(rawChannel), queue.name)
+    )
+    return Effect.suspend(() =>
+      connection.suspects.queues.has(queue.name)
+        ? Effect.zipRight(consumeAside(connection, queue, plan.arguments), subscribe)
+        : subscribe
+    ).pipe(
+      Effect.tapError((error) =>
+        Effect.sync(() => {
+          // A consume that gets no answer closes the connection later.
+          const isSuspect =
+            error._tag === "ConnectionClosed"
+              ? mayHaveCaused(error, "basic.consume", queue.name)
+              : error._tag === "RequestTimeout" && connection.stallReason === undefined
+          // An exclusive queue is a classic one on this very node, and no other socket may consume it.
+          if (isSuspect && !queue.declaration?.exclusive && !queue.declaration?.autoDelete)
+            connection.suspects.addQueue(queue.name)
+        })
+      )
+    )
   }
 
   /** Keeps the consumer alive. It succeeds once the application has stopped it, or closed the connection. */
   get run(): Effect.Effect<void, ConsumeError> {
-    const { background } = this.connection
-    const forever = Effect.gen(this, function* () {
-      for (let quickLosses = 0; ;) {
-        const since = background.now()
-        yield* this.changes.until(() => this.rawChannel === undefined)
-        const { loss } = this
-        if (this.isStopped || loss === undefined || isClosedByApplication(loss)) return
-        const giveUp = yield* this.reportLoss(loss)
-        const isOutage = loss !== "cancelled" && loss._tag === "ConnectionClosed"
-        if (isOutage || background.now() - since >= STEADY_MILLIS) quickLosses = 0
-        else yield* pause(quickLosses++)
-        yield* this.resume(giveUp)
-      }
-    })
     return Effect.raceFirst(
-      Effect.catchIf(
-        forever,
-        (error) => error._tag !== "ConsumerCancelled" && isClosedByApplication(error),
-        () => Effect.void
-      ),
+      this.recovery.run,
       this.changes.until(() => this.isStopped)
     )
+  }
+
+  isRecoveredOn(rawConnection: RawConnection): boolean {
+    return this.rawChannel?.rawConnection === rawConnection || this.recovery.reportedOn === rawConnection
   }
 
   /** It no longer resumes. The broker goes on delivering until `cancel`, or until the channel closes. */
@@ -121,6 +116,7 @@ export class ManagedSubscription implements Subscriber {
     const { record, subscribers } = this.connection
     const hasCounted = subscribers.delete(this) && !this.wasRefused
     const { name } = this.queue
+    record.noteUse(name, this.connection.background.now())
     if (hasCounted && ![...subscribers].some((other) => other.queue.name === name)) record.lastConsumerLeft(name)
     this.changes.notify()
     this.connection.changes.notify()
@@ -189,7 +185,7 @@ export class ManagedSubscription implements Subscriber {
     if (this.isStopped) return this.cancel()
     if (plan.exclusive && this.loss === undefined)
       connection.background.fork(warnIfNotExclusive(connection, this.queue))
-    this.attachedTo = rawChannel.rawConnection
+    connection.suspects.queues.delete(this.queue.name)
     connection.changes.notify()
   }
 
@@ -208,7 +204,7 @@ export class ManagedSubscription implements Subscriber {
 
   private detach(loss: Loss): void {
     this.stopObserving()
-    this.rawChannel = this.attachedTo = undefined
+    this.rawChannel = undefined
     this.loss = loss
     // From RabbitMQ 4.3 on a quorum queue's consumer timeout is a cancel, which looks the same as that for a deletion.
     const mayCancelForTimeout = !countsNacks(this.connection.latest) && mayBeQuorum(this.queue)
@@ -224,79 +220,6 @@ export class ManagedSubscription implements Subscriber {
       this.stopObserving()
       this.rawChannel = undefined
       rawChannel.rawConnection.changes.notify()
-    })
-  }
-
-  /** Makes the loss visible, and fails if the policy says so. Returns how to fail if resuming does not work. */
-  private reportLoss(loss: Loss): Effect.Effect<(cause: Closed) => ConsumerCancelled, ConsumeError> {
-    const { plan, connection } = this
-    const { consumerTag } = plan
-    const reason = loss === "cancelled" ? "Cancelled" : isAckTimeout(loss) ? "AckTimeout" : "NotRecovered"
-    const errorOf = (cause?: Closed) => new ConsumerCancelled({ queue: this.queue.name, consumerTag, reason, cause })
-    return Effect.gen(this, function* () {
-      const error = errorOf(loss === "cancelled" ? undefined : loss)
-      if (reason !== "NotRecovered") {
-        connection.emit({ _tag: "ConsumerCancelled", cause: error })
-        // Offsets mean nothing in a stream that has been deleted and made anew.
-        if (plan.resumes && !(plan.isStream && reason === "Cancelled")) return errorOf
-        if (reason === "Cancelled") yield* this.forgetIfDeleted
-        return yield* error
-      }
-      if (error.cause?._tag !== "ConnectionClosed") return errorOf
-      if (!passes(connection.settings.filters.consumers, { queue: this.queue.name, consumerTag })) return yield* error
-      return (cause: Closed) => {
-        connection.emit({ _tag: "RecoveryFailed", entity: "consumer", name: this.queue.name, cause })
-        return errorOf(cause)
-      }
-    })
-  }
-
-  /** So that a later recovery does not bring back what somebody deleted. */
-  private get forgetIfDeleted(): Effect.Effect<void> {
-    const { queue, connection } = this
-    if (!connection.record.queues.has(queue.name) || connection.rawConnection === undefined) return Effect.void
-    return Effect.match(sharedTopologyChannel(connection).checkQueue(queue), {
-      onSuccess: () => {},
-      onFailure: (error) => {
-        if (isNotFound(error) && !isQueueDown(error)) connection.record.deleteQueue(queue.name)
-      }
-    })
-  }
-
-  private resume(giveUp: (cause: Closed) => ConsumerCancelled): Effect.Effect<void, ConsumeError> {
-    const { connection } = this
-    return Effect.gen(this, function* () {
-      let rawConnection: RawConnection | undefined
-      let since = 0
-      let notFound = 0
-      for (let failures = 0; ; failures++) {
-        const current = yield* connection.awaitRawConnection
-        if (current !== rawConnection)
-          [rawConnection, since, notFound, failures] = [current, connection.background.now(), 0, 0]
-        const result = yield* Effect.either(this.start)
-        if (result._tag === "Right") return
-        const error = result.left
-        if (error._tag === "InvalidInput" || error === connection.ended || isClosedByApplication(error))
-          return yield* error
-
-        if (isNotFound(error) && !isQueueDown(error) && ++notFound <= NOT_FOUND_ATTEMPTS) {
-          yield* new Replay(connection, rawConnection).restore(this.queue.name)
-        } else if (error._tag === "ConnectionClosed") {
-          const isBlamed = error.method === "basic.consume"
-          if (isBlamed && connection.closeLoopGuard.isFinal(error, connection.background.now()))
-            return yield* giveUp(error)
-        } else if (error._tag === "ChannelClosed" && !isQueueDown(error)) {
-          const mayPass =
-            isHeldByAnother(error) && connection.background.now() - since < retryWindowMillis(rawConnection)
-          if (!mayPass) return yield* giveUp(error)
-        }
-        if (failures === WARN_AFTER_FAILURES) {
-          yield* Effect.logWarning(
-            `The consumer of queue "${this.queue.name}" is still trying to resume. ${error.message}`
-          )
-        }
-        yield* pause(failures)
-      }
     })
   }
 }

@@ -137,7 +137,9 @@ export class MessageMover {
   get close(): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       this.isClosed = true
-      yield* this.connection.latest.awaitClosingStep(() => this.copying === 0)
+      yield* this.connection.latest.awaitClosingStep(
+        () => this.copying === 0 || this.connection.blockedReason !== undefined
+      )
       this.abandonAll()
       yield* this.retrier.close
     })

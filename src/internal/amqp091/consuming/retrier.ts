@@ -105,7 +105,7 @@ export class Retrier {
       return Effect.map(opened, ({ window }) => (this.publisher = publisherOf(window)))
     })
     return Effect.flatMap(this.opening.around(open), (publisher) =>
-      publisher.publish(copy(connection.latest.negotiated.username, new Date(connection.background.now())))
+      publisher.publish(copy(connection.latest.negotiated.username, connection.background.date()))
     )
   }
 

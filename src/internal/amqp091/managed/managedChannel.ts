@@ -1,20 +1,23 @@
 /** A channel that survives closes and outages: a caller gets the open raw channel, or a new one with the same settings. */
 import * as Effect from "effect/Effect"
-import type { ChannelClosed, ConnectionClosed, RequestError } from "../../../AmqpError.js"
+import type { ChannelClosed, RequestError } from "../../../AmqpError.js"
 import { Lock } from "../../effect/lock.js"
 import { channelClosedHere } from "../../errors/closed.js"
-import { blamesClient } from "../raw/closeErrors.js"
 import type { RawChannel } from "../raw/rawChannel.js"
+import type { RawConnection } from "../raw/rawConnection.js"
 import type { CallError } from "../raw/requests.js"
 import type { ManagedConnection } from "./managedConnection.js"
-import { isChannelRefusal } from "./refusals.js"
+import { isChannelRefusal, mayHaveCaused } from "./refusals.js"
 
 /** Whether a request may be sent again when it is unknown whether the first one took effect. */
 export type Repeat = "repeatable" | "once"
 
-/** Whether this method may be why the broker closed the connection. Repeating it would close the next one too. */
-export const mayHaveCaused = (closed: ConnectionClosed, method: string): boolean =>
-  blamesClient(closed) && (closed.method === undefined || closed.method === method)
+export interface ManagedChannelOptions {
+  /** Runs on each raw channel before it is used. */
+  readonly prepare?: (rawChannel: RawChannel) => Effect.Effect<void, CallError>
+  /** A channel on a given raw connection ends with that. Default `"main"`. */
+  readonly socket?: "main" | "publishing" | RawConnection
+}
 
 export class ManagedChannel {
   private rawChannel: RawChannel | undefined = undefined
@@ -23,7 +26,7 @@ export class ManagedChannel {
 
   constructor(
     readonly connection: ManagedConnection,
-    private readonly prepare: (rawChannel: RawChannel) => Effect.Effect<void, CallError> = () => Effect.void
+    private readonly options: ManagedChannelOptions = {}
   ) {}
 
   get current(): RawChannel | undefined {
@@ -39,13 +42,15 @@ export class ManagedChannel {
   call<A>(
     method: string,
     repeat: Repeat,
-    request: (rawChannel: RawChannel) => Effect.Effect<A, CallError>
+    request: (rawChannel: RawChannel) => Effect.Effect<A, CallError>,
+    queue?: string
   ): Effect.Effect<A, RequestError> {
     const attempt: Effect.Effect<A, RequestError> = Effect.flatMap(this.acquire, (rawChannel) =>
       Effect.catchAll(request(rawChannel), (error) => {
         if (error._tag === "Discarded")
           return error.mayTakeEffect && repeat === "once" ? Effect.fail(error.closed) : attempt
-        const isLost = error._tag === "ConnectionClosed" && repeat === "repeatable" && !mayHaveCaused(error, method)
+        const isLost =
+          error._tag === "ConnectionClosed" && repeat === "repeatable" && !mayHaveCaused(error, method, queue)
         return isLost ? attempt : Effect.fail(error)
       })
     )
@@ -62,15 +67,22 @@ export class ManagedChannel {
 
   private get open(): Effect.Effect<RawChannel, RequestError> {
     const { connection } = this
-    const isDecided = () => (connection.ended ?? this.closed ?? connection.rawConnection) !== undefined
+    const { socket: wanted = "main" } = this.options
+    const socket = () =>
+      wanted === "main"
+        ? connection.rawConnection
+        : wanted === "publishing"
+          ? connection.sockets.forPublishing()
+          : wanted
+    const isDecided = () => (connection.ended ?? this.closed ?? socket()) !== undefined
     return Effect.flatMap(connection.changes.until(isDecided), () => {
-      const { rawConnection } = connection
-      const ended = connection.ended ?? this.closed
+      const ended = connection.ended ?? this.closed ?? (typeof wanted === "object" ? wanted.closed : undefined)
       if (ended !== undefined) return Effect.fail(ended)
       if (this.current !== undefined) return Effect.succeed(this.current)
+      const rawConnection = socket()
       if (rawConnection === undefined) return this.open
       const adopt = (rawChannel: RawChannel) =>
-        Effect.map(this.prepare(rawChannel), () => {
+        Effect.map(this.options.prepare?.(rawChannel) ?? Effect.void, () => {
           if (this.closed === undefined) this.rawChannel = rawChannel
           else rawChannel.close()
         })

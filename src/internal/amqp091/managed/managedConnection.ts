@@ -18,22 +18,22 @@ import * as metrics from "../../telemetry/metrics.js"
 import { describeEndpoint } from "../../transport/pipe.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import { type QueueRef, queueType, TopologyRecord } from "../state/topologyRecord.js"
-import { CloseLoopGuard, isChannelRefusal } from "./refusals.js"
+import { ExtraSockets } from "./extraSockets.js"
 import type { Settings } from "./settings.js"
+import { Suspects } from "./suspects.js"
 
 /** A consumer, as far as recovery is concerned. */
 export interface Subscriber {
   readonly queue: QueueRef
   readonly isStream: boolean
-  /** The raw connection on which it last got its `consume-ok`. */
-  readonly attachedTo: RawConnection | undefined
+  /** Whether a recovery on this raw connection need not wait for it any longer. */
+  isRecoveredOn(rawConnection: RawConnection): boolean
 }
-
-const CHANNEL_SHORTAGE_MILLIS = 3_600_000
 
 export class ManagedConnection {
   readonly record: TopologyRecord = new TopologyRecord()
-  readonly closeLoopGuard: CloseLoopGuard = new CloseLoopGuard()
+  readonly suspects: Suspects = new Suspects()
+  readonly sockets: ExtraSockets = new ExtraSockets(this)
   /** Notified after each change to the fields below. */
   readonly changes: Signal = new Signal()
   readonly subscribers: Set<Subscriber> = new Set()
@@ -43,8 +43,6 @@ export class ManagedConnection {
   /** Set when no raw connection will ever come again. */
   ended: ConnectionClosed | undefined = undefined
   isClosing = false
-  /** When the broker last closed the connection because the user had too many channels. */
-  channelRefusedAt = -Infinity
   /** The latest raw connection that finished its handshake, dead or alive. It is set before the application gets the connection. */
   latest!: RawConnection
   attempt = 0
@@ -53,7 +51,7 @@ export class ManagedConnection {
 
   private readonly hub: EventHub
   private isReplayed = false
-  private isCountedAsBlocked = false
+  private reportedBlock: string | undefined = undefined
   private isFinished = false
   private outage: { readonly event: Extract<Event, { _tag: "Disconnected" }>; readonly since: number } | undefined
   private shutdown: Fiber.Fiber<void> | undefined = undefined
@@ -66,14 +64,18 @@ export class ManagedConnection {
     this.hub = new EventHub((log) => background.fork(log))
   }
 
-  /** The raw connection, if it is open and its topology is in place. */
+  /** The main raw connection, if it is open and its topology is in place. */
   get rawConnection(): RawConnection | undefined {
     return this.isReplayed && this.ended === undefined && this.latest.closed === undefined ? this.latest : undefined
   }
 
-  /** Whether to do without channels that are not essential, as opening one may close the connection again. */
   get isShortOfChannels(): boolean {
-    return this.background.now() - this.channelRefusedAt < CHANNEL_SHORTAGE_MILLIS
+    return this.suspects.isShortOfChannels(this.background.now())
+  }
+
+  /** Why the broker is holding publishes back, on either socket. */
+  get blockedReason(): string | undefined {
+    return this.latest.blockedReason ?? this.sockets.blockedReason
   }
 
   /** Waits out an outage, with no deadline. */
@@ -92,7 +94,7 @@ export class ManagedConnection {
       return this.settings.schedule ? { _tag: "Recovering", cause, attempt: this.attempt } : { _tag: "Closed", cause }
     }
     const endpoint = describeEndpoint(this.latest.settings.endpoint)
-    const reason = this.latest.blockedReason
+    const reason = this.blockedReason
     return reason === undefined ? { _tag: "Connected", endpoint } : { _tag: "Blocked", endpoint, reason }
   }
 
@@ -101,7 +103,7 @@ export class ManagedConnection {
       if (this.isFinished) return [{ _tag: "Closed", cause: this.ended! }]
       if (this.outage !== undefined) return [this.outage.event]
       const connected: Event = { _tag: "Connected", endpoint: describeEndpoint(this.latest.settings.endpoint) }
-      const reason = this.latest.blockedReason
+      const reason = this.blockedReason
       return reason === undefined ? [connected] : [connected, { _tag: "Blocked", reason }]
     })
   }
@@ -109,8 +111,14 @@ export class ManagedConnection {
   /** What is keeping the broker from answering, for the message of a timeout. */
   get stallReason(): string | undefined {
     if (this.rawConnection === undefined) return "The connection was down"
-    const reason = this.latest.blockedReason
+    const reason = this.blockedReason
     return reason === undefined ? undefined : `The broker has blocked the connection: ${reason}`
+  }
+
+  /** Forgets the queues that have expired, as far as this connection knows, so that no recovery brings them back. */
+  forgetExpiredQueues(): void {
+    const consumed = new Set([...this.subscribers].map(({ queue }) => queue.name))
+    this.record.forgetExpired(this.background.now(), consumed)
   }
 
   emit(event: Event): void {
@@ -130,12 +138,16 @@ export class ManagedConnection {
     this.latest = rawConnection
     this.isReplayed = false
     this.emit({ _tag: "Connected", endpoint: describeEndpoint(rawConnection.settings.endpoint) })
-    rawConnection.onBlockedChange = () => {
-      const reason = rawConnection.blockedReason
-      this.countAsBlocked(reason !== undefined)
-      this.emit(reason === undefined ? { _tag: "Unblocked" } : { _tag: "Blocked", reason })
-    }
-    if (rawConnection.blockedReason !== undefined) rawConnection.onBlockedChange()
+    rawConnection.onBlockedChange = () => this.reviewBlocked()
+    this.reviewBlocked()
+  }
+
+  reviewBlocked(): void {
+    const reason = this.blockedReason
+    if (reason === this.reportedBlock) return
+    this.setReportedBlock(reason)
+    this.emit(reason === undefined ? { _tag: "Unblocked" } : { _tag: "Blocked", reason })
+    this.latest.changes.notify()
   }
 
   replayed(): void {
@@ -144,14 +156,18 @@ export class ManagedConnection {
   }
 
   recovered(): void {
-    const downtimeMillis = this.background.now() - this.outage!.since
+    const downtimeMillis = Math.round(this.background.now() - this.outage!.since)
     this.outage = undefined
-    this.closeLoopGuard.clear()
     this.emit({ _tag: "Recovered", downtimeMillis })
   }
 
   disconnected(cause: ConnectionClosed): void {
-    if (isChannelRefusal(cause)) this.channelRefusedAt = this.background.now()
+    this.suspects.note(cause, this.background.now())
+    this.suspects.noteMain(
+      cause,
+      describeEndpoint(this.latest.settings.endpoint),
+      [...this.subscribers].map(({ queue }) => queue.name)
+    )
     const queues = new Set<string>()
     const streams = new Set<string>()
     for (const queue of this.record.queues.values()) (queueType(queue) === "stream" ? streams : queues).add(queue.name)
@@ -160,7 +176,7 @@ export class ManagedConnection {
     }
     const event = { _tag: "Disconnected", cause, queues: [...queues], streams: [...streams] } as const
     this.outage = { event, since: this.outage?.since ?? this.background.now() }
-    this.countAsBlocked(false)
+    this.setReportedBlock(undefined)
     this.emit(event)
   }
 
@@ -171,7 +187,7 @@ export class ManagedConnection {
   }
 
   finish(): void {
-    this.countAsBlocked(false)
+    this.setReportedBlock(undefined)
     if (this.latest !== undefined) this.emit({ _tag: "Closed", cause: this.ended! })
     this.isFinished = true
   }
@@ -200,14 +216,15 @@ export class ManagedConnection {
       yield* this.shutdowns.run("publishers")
       const rawConnection = this.rawConnection
       this.end(closedByApplication())
-      if (rawConnection !== undefined) yield* rawConnection.close
+      if (rawConnection !== undefined) yield* Effect.zipRight(this.sockets.close, rawConnection.close)
       yield* stopSupervisor
       this.finish()
     })
   }
 
-  private countAsBlocked(isBlocked: boolean): void {
-    if (isBlocked !== this.isCountedAsBlocked) metrics.adjust(metrics.blocked, isBlocked ? 1 : -1)
-    this.isCountedAsBlocked = isBlocked
+  private setReportedBlock(reason: string | undefined): void {
+    const change = Number(reason !== undefined) - Number(this.reportedBlock !== undefined)
+    if (change !== 0) metrics.adjust(metrics.blocked, change)
+    this.reportedBlock = reason
   }
 }

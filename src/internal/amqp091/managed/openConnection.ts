@@ -8,23 +8,40 @@ import { closedByApplication } from "../../errors/closed.js"
 import { validate } from "../../errors/validate.js"
 import { connect, type Opened } from "../../reconnect/connector.js"
 import { supervise, type SupervisorPlan } from "../../reconnect/supervisor.js"
+import { describeEndpoint } from "../../transport/pipe.js"
+import { networkLost } from "../raw/frameReader.js"
 import { openRawConnection } from "../raw/handshake.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import { ManagedConnection } from "./managedConnection.js"
 import type { ConnectionOptions } from "./options.js"
 import { Replay } from "./replay.js"
-import { settingsOf } from "./settings.js"
+import { type Candidate, settingsOf } from "./settings.js"
 
-/** Opens a raw connection to the first host that takes it. */
-export const connectRaw = ({
-  background,
-  manualSecrets,
-  settings
-}: ManagedConnection): Effect.Effect<Opened<RawConnection>, ConnectError, Scope.Scope> =>
+/** After so long with no answer, a replay no longer holds up publishers and consumers. */
+const STALL_MILLIS = 5000
+
+interface Hosts {
+  count: number
+  /** Whether a host has been left, during this outage, for a replay that stalled. */
+  hasMoved: boolean
+}
+
+const connectMain = (
+  { background, manualSecrets, settings, sockets, suspects }: ManagedConnection,
+  hosts: Hosts
+): Effect.Effect<Opened<RawConnection>, ConnectError, Scope.Scope> =>
   connect({
     ...settings,
     manualSecrets,
-    open: (target, username, secret) => openRawConnection(target, username, secret, background),
+    order: (listed) => {
+      hosts.count = listed.length
+      const isSuspect = ({ endpoint }: Candidate) => Number(describeEndpoint(endpoint) === suspects.host)
+      return listed.toSorted((a, b) => isSuspect(a) - isSuspect(b))
+    },
+    open: (target, username, secret) =>
+      Effect.tap(openRawConnection(target, username, secret, background), (raw) =>
+        sockets.follow(raw, { target, username, secret })
+      ),
     renew: (raw, secret) =>
       Effect.catchAll(raw.updateSecret(secret, "The secret was renewed"), (error) =>
         // A lost connection is reported anyway, and the next one logs in with the new secret.
@@ -34,28 +51,50 @@ export const connectRaw = ({
       )
   })
 
+/** A node that cannot reach a majority of its cluster answers no declaration, though another node may. */
+const onStall = (connection: ManagedConnection, raw: RawConnection, hosts: Hosts): void => {
+  if (hosts.count === 1 || hosts.hasMoved) return connection.replayed()
+  hosts.hasMoved = true
+  connection.suspects.host = describeEndpoint(raw.settings.endpoint)
+  raw.end(
+    networkLost(new Error(`the broker answered no declaration for ${STALL_MILLIS} ms, so the next host is tried`))
+  )
+}
+
 /** Consumers resume by themselves once the topology has been tried. The recovery is complete when all of them have. */
-const restore = (connection: ManagedConnection, raw: RawConnection): Effect.Effect<void> =>
+const restore = (connection: ManagedConnection, raw: RawConnection, hosts: Hosts): Effect.Effect<void> =>
   Effect.gen(function* () {
+    connection.forgetExpiredQueues()
     const replay = new Replay(connection, raw)
-    yield* replay.all
+    const stalled = Effect.map(replay.awaitStall(STALL_MILLIS), () => onStall(connection, raw, hosts))
+    yield* Effect.raceFirst(replay.all, Effect.zipRight(stalled, Effect.never))
     connection.replayed()
-    yield* replay.remainder
-    yield* connection.changes.until(() => [...connection.subscribers].every((each) => each.attachedTo === raw))
-    // A shutdown ends that wait too, by stopping the consumers that were still missing.
-    if (raw.closed === undefined && !connection.isClosing) connection.recovered()
+    const complete = Effect.gen(function* () {
+      yield* connection.changes.until(
+        () => replay.isReported && [...connection.subscribers].every((each) => each.isRecoveredOn(raw))
+      )
+      // A shutdown ends that wait too, by stopping the consumers that were still missing.
+      if (raw.closed !== undefined || connection.isClosing) return
+      hosts.hasMoved = false
+      connection.recovered()
+    })
+    yield* Effect.all([replay.remainder, complete], { concurrency: 2 })
   })
 
-const planOf = (connection: ManagedConnection): SupervisorPlan<RawConnection> => ({
+const planOf = (
+  connection: ManagedConnection,
+  hosts: Hosts = { count: 0, hasMoved: false }
+): SupervisorPlan<RawConnection> => ({
   policy: connection.settings,
   background: connection.background,
-  connect: connectRaw(connection),
+  connect: connectMain(connection, hosts),
+  hasDoneWork: (raw) => raw.hasDoneWork,
   isClosing: () => connection.isClosing,
   connected: (raw, isFirst) => {
     connection.connected(raw)
     if (isFirst) connection.replayed()
   },
-  restore: (raw) => restore(connection, raw),
+  restore: (raw) => restore(connection, raw, hosts),
   disconnected: (cause, attempt) => {
     connection.attempt = attempt
     connection.disconnected(cause)

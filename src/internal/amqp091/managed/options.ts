@@ -33,7 +33,7 @@ export interface RecoveryOptions {
    * failed. Default `Recovery.backoff()`.
    */
   readonly schedule?: Schedule.Schedule<unknown, ConnectionClosed | ConnectError> | undefined
-  /** How long a connection must last for the schedule to start afresh. Default 5 seconds. */
+  /** How long a connection must last for the schedule to start afresh, unless it has had a confirm or made an ack. Default 5 seconds. */
   readonly stableAfter?: Duration.DurationInput | undefined
   /** With `false`, nothing is declared again. Consumers still resume. Default `true`. */
   readonly topology?: boolean | Filters | undefined
@@ -66,6 +66,11 @@ export interface ConnectionOptions {
   readonly tls?: boolean | TlsOptions | undefined
   /** Replaces the built-in TCP and TLS. */
   readonly transport?: Transport | undefined
+  /**
+   * With `"separate"`, publishers get a second socket at first need, so that an alarm, during which the broker stops
+   * reading from publishers, holds up no ack or declaration. With `"shared"` they use the first. Default `"separate"`.
+   */
+  readonly publishSocket?: "separate" | "shared" | undefined
   /** The name that the broker's management tools show. */
   readonly name?: string | undefined
   /** Added to the properties that the client announces. */

@@ -1,213 +1,181 @@
 /**
- * Puts the recorded topology on a raw connection: exchanges, then queues, then bindings.
- * What is refused for now is put off, and what is refused for good is reported. Neither stops the rest.
+ * Puts the recorded topology on a raw connection: exchanges, then queues, then bindings, each kind pipelined.
+ * A refusal stops nothing else. One that can pass is tried again in later rounds, for as long as the connection lasts.
  */
 import * as Effect from "effect/Effect"
 import type { RequestError } from "../../../AmqpError.js"
-import { backoff } from "../../reconnect/backoff.js"
+import { pauseAfter } from "../../reconnect/backoff.js"
 import { blamesClient } from "../raw/closeErrors.js"
-import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
-import type { CallError } from "../raw/requests.js"
-import type { Binding, ExchangeDeclaration, RecordedQueue } from "../state/topologyRecord.js"
-import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
+import type { RecordedQueue } from "../state/topologyRecord.js"
 import type { ManagedConnection } from "./managedConnection.js"
-import { isNotFound, isQueueDown, isTransient, retryWindowMillis } from "./refusals.js"
+import { PipelinedChannel } from "./pipelinedChannel.js"
+import { kindOf, mayHaveCaused, reportAfterMillis } from "./refusals.js"
+import { ReplayTasks, type Send, type Task } from "./replayTasks.js"
 
-interface Task {
-  readonly entity: "exchange" | "queue" | "binding"
-  readonly name: string
-  /** The method that the broker would blame. */
-  readonly method: string
-  readonly run: Effect.Effect<void, RequestError>
-  readonly forget: () => void
-}
+const PIPELINE_DEPTH = 256
+/** The longest pause between rounds, once all that is left has been reported. */
+const SLOW_ROUND_MILLIS = 10_000
 
-const done = (): void => {}
-
-/** A filter that throws takes the entity: too much topology loses no message. */
-export const passes = <A>(filter: ((entity: A) => boolean) | undefined, entity: A): boolean => {
-  try {
-    return filter?.(entity) ?? true
-  } catch {
-    return true
-  }
+interface Deferral {
+  readonly task: Task
+  readonly since: number
+  readonly isReported: boolean
 }
 
 export class Replay {
-  private rawChannel: RawChannel | undefined = undefined
-  private deferred: Array<Task> = []
-  private mayDefer = true
+  /** Whether everything is in place, or has been reported as a `RecoveryFailed`. */
+  isReported = false
+  private readonly tasks: ReplayTasks
+  private deferred: Array<Deferral> = []
+  private depth = PIPELINE_DEPTH
+  private answeredAt = 0
+  /** A close reaches every request of the round, but first the one that was on the wire. */
+  private readonly causes = new WeakSet<object>()
+  private temporary: RawConnection | undefined = undefined
 
   constructor(
     private readonly connection: ManagedConnection,
-    private readonly rawConnection: RawConnection
-  ) {}
+    private readonly main: RawConnection
+  ) {
+    this.tasks = new ReplayTasks(connection, (tasks, send) => this.attemptAll(tasks, send))
+  }
 
   /** Tries everything once. */
   get all(): Effect.Effect<void> {
-    const { record } = this.connection
-    return Effect.gen(this, function* () {
-      for (const exchange of [...record.exchanges.values()]) yield* this.attempt(this.exchangeTask(exchange))
-      const absent = new Set<string>()
-      for (const queue of [...record.queues.values()]) {
-        const task = this.queueTask(queue)
-        const before = this.deferred.length
-        yield* this.attempt({ ...task, run: this.queue(queue, !queue.declaration.exclusive) })
-        if (this.deferred.length === before) continue
-        this.deferred[before] = task
-        absent.add(queue.name)
-      }
-      for (const binding of record.bindings()) {
-        if (binding.destinationKind === "queue" && absent.has(binding.destination)) continue
-        yield* this.attempt(this.bindingTask(binding))
-      }
-    }).pipe(Effect.ensuring(this.closeChannel))
+    const { queueLock, record } = this.connection
+    const { tasks } = this
+    return this.round((send) =>
+      Effect.gen(this, function* () {
+        yield* this.attemptAll(
+          [...record.exchanges.values()].map((each) => tasks.exchange(each)),
+          send
+        )
+        const absent = new Set<string>()
+        const declare = (queue: RecordedQueue) =>
+          Effect.catchAll(tasks.queue(queue).run(send), (error) =>
+            Effect.sync(() => this.refused(tasks.queueWithBindings(queue), error) && absent.add(queue.name))
+          )
+        yield* queueLock.around(
+          Effect.forEach([...record.queues.values()], declare, { concurrency: PIPELINE_DEPTH, discard: true })
+        )
+        const due = record
+          .bindings()
+          .filter((each) => each.destinationKind !== "queue" || !absent.has(each.destination))
+        yield* this.attemptAll(
+          due.map((each) => tasks.binding(each)),
+          send
+        )
+      })
+    )
   }
 
-  /** Retries what `all` put off, until it is in place or patience has run out. */
+  /** Retries what was deferred, until it is in place. */
   get remainder(): Effect.Effect<void> {
-    const { background } = this.connection
-    return Effect.suspend(() => {
-      const giveUpAt = background.now() + retryWindowMillis(this.rawConnection)
-      const round = Effect.suspend(() => {
-        this.mayDefer = background.now() < giveUpAt
-        return Effect.forEach(this.deferred.splice(0), (task) => this.attempt(task), { discard: true })
-      })
-      return Effect.repeat(Effect.ensuring(round, this.closeChannel), {
-        schedule: backoff({ max: "2 seconds" }),
-        until: () => this.deferred.length === 0
-      })
+    const { changes, suspects } = this.connection
+    return Effect.gen(this, function* () {
+      for (let failures = 1; this.main.closed === undefined; failures++) {
+        this.isReported = this.deferred.every(({ isReported }) => isReported)
+        changes.notify()
+        if (this.deferred.length === 0) {
+          suspects.isTopologySuspect = false
+          return
+        }
+        yield* pauseAfter(failures, this.isReported ? SLOW_ROUND_MILLIS : undefined)
+        yield* this.round((send) =>
+          Effect.forEach(this.deferred.splice(0), (each) => this.attempt(each.task, send, each), {
+            concurrency: PIPELINE_DEPTH,
+            discard: true
+          })
+        )
+      }
     })
   }
 
-  /** Declares one queue that has gone missing again, with its bindings. It does nothing for one that is not recorded. */
-  restore(name: string): Effect.Effect<void> {
+  /** Declares a queue that has gone missing again, with its bindings. It does nothing for one that is not recorded. */
+  restore(name: string): Effect.Effect<void, RequestError> {
     return Effect.suspend(() => {
       const queue = this.connection.record.queues.get(name)
       if (queue === undefined) return Effect.void
-      const task = this.queueTask(queue)
-      // The consumer that asked reports a refusal as its own.
-      this.deferred.push({
-        ...task,
-        run: Effect.catchIf(
-          task.run,
-          (error) => !isTransient(error),
-          () => Effect.void
-        )
+      // The consumer that asked reports a refusal of the queue as its own. It does not wait for a binding's retries.
+      const retryBindings = Effect.sync(() => {
+        if (this.deferred.length > 0) this.connection.background.fork(Effect.race(this.remainder, this.main.awaitEnd))
       })
-      return this.remainder
-    })
-  }
-
-  private attempt(task: Task): Effect.Effect<void> {
-    const { background, closeLoopGuard } = this.connection
-    if (this.rawConnection.closed !== undefined) return Effect.void
-    return Effect.catchAll(task.run, (cause) =>
-      Effect.sync(() => {
-        if (cause._tag === "ConnectionClosed") {
-          const isBlamed = blamesClient(cause) && cause.method === task.method
-          if (!isBlamed || !closeLoopGuard.isFinal(cause, background.now())) return
-          task.forget()
-        } else if (this.mayDefer && isTransient(cause)) return void this.deferred.push(task)
-        this.connection.emit({ _tag: "RecoveryFailed", entity: task.entity, name: task.name, cause })
-      })
-    )
-  }
-
-  private exchangeTask(exchange: ExchangeDeclaration): Task {
-    const { name } = exchange
-    const forget = () => this.connection.record.deleteExchange(name)
-    return { entity: "exchange", name, method: "exchange.declare", run: this.exchange(name), forget }
-  }
-
-  private queueTask(queue: RecordedQueue): Task {
-    const { queueLock, record } = this.connection
-    const run = queueLock.around(Effect.zipRight(this.queue(queue, true), this.bindingsTo(queue)))
-    const forget = () => record.deleteQueue(queue.name)
-    return { entity: "queue", name: queue.name, method: "queue.declare", run, forget }
-  }
-
-  private bindingsTo(queue: RecordedQueue): Effect.Effect<void> {
-    return Effect.suspend(() => {
-      const bindings = this.connection.record.bindingsTo("queue", queue.name)
-      return Effect.forEach(bindings, (binding) => this.attempt(this.bindingTask(binding)), { discard: true })
-    })
-  }
-
-  private bindingTask(binding: Binding): Task {
-    const { destination, destinationKind, source } = binding
-    const { record, settings } = this.connection
-    const bind = Effect.suspend(() =>
-      record.hasBinding(binding) && passes(settings.filters.bindings, binding)
-        ? this.send((rawChannel) => changeBinding(rawChannel, "bind", binding, done))
-        : Effect.void
-    )
-    // An auto-delete end can vanish just after its declaration, when the broker lets go of the old connection.
-    const declareEnds = Effect.suspend(() => {
-      const queue = record.queues.get(destination)
-      if (destinationKind === "exchange") return Effect.zipRight(this.exchange(source), this.exchange(destination))
-      if (queue === undefined) return this.exchange(source)
-      // A new name makes new bindings, which the loop that is running knows nothing of.
-      const bindIfRenamed = Effect.suspend(() => (queue.name === destination ? Effect.void : this.bindingsTo(queue)))
-      return Effect.all([this.exchange(source), this.queue(queue, true), bindIfRenamed], { discard: true })
-    })
-    return {
-      entity: "binding",
-      name: destination,
-      method: `${destinationKind}.bind`,
-      run: Effect.catchIf(bind, isNotFound, () => Effect.zipRight(declareEnds, bind)),
-      forget: () => record.unbind(binding)
-    }
-  }
-
-  private exchange(name: string): Effect.Effect<void, RequestError> {
-    return Effect.suspend(() => {
-      const exchange = this.connection.record.exchanges.get(name)
-      if (exchange === undefined || !passes(this.connection.settings.filters.exchanges, exchange)) return Effect.void
-      return this.send((rawChannel) => declareExchange(rawChannel, exchange, done))
-    })
-  }
-
-  /** A server-named queue cannot be declared by its name. It keeps that, and its messages, if it has survived. */
-  private queue(queue: RecordedQueue, mayHaveSurvived: boolean): Effect.Effect<void, RequestError> {
-    const { record, settings } = this.connection
-    const isRecorded = () => record.queues.get(queue.name) === queue
-    const declare = this.send((rawChannel) =>
-      declareQueue(rawChannel, queue.declaration, ({ queue: to }) => {
-        const from = queue.name
-        if (to === from) return
-        if (!isRecorded()) return rawChannel.requests.post("queue.delete", { queue: to }, done)
-        record.renameQueue(queue, to)
-        this.connection.emit({ _tag: "QueueRenamed", from, to })
-      })
-    )
-    return Effect.suspend(() => {
-      const { declaration, name } = queue
-      if (!isRecorded() || !passes(settings.filters.queues, { ...declaration, name })) return Effect.void
-      if (declaration.name !== "" || !mayHaveSurvived) return declare
-      return this.send((rawChannel) => rawChannel.call("queue.declare", { queue: name, passive: true })).pipe(
-        Effect.catchTag("ChannelClosed", (error) =>
-          declaration.durable && isQueueDown(error) ? Effect.fail(error) : declare
-        )
+      return Effect.zipRight(
+        this.round((send) => this.tasks.queueWithBindings(queue).run(send)),
+        retryBindings
       )
     })
   }
 
-  /** Each refusal closes the channel, so the next request opens another. */
-  private send(request: (rawChannel: RawChannel) => Effect.Effect<void, CallError>): Effect.Effect<void, RequestError> {
-    const adopt = (rawChannel: RawChannel) => Effect.sync(() => void (this.rawChannel = rawChannel))
-    return Effect.suspend(() =>
-      this.rawChannel?.closed === undefined && this.rawChannel
-        ? Effect.succeed(this.rawChannel)
-        : this.rawConnection.openChannel(adopt)
-    ).pipe(
-      Effect.flatMap(request),
-      Effect.catchTag("Discarded", ({ closed }) => Effect.fail(closed))
-    )
+  /** Ends when the broker has given no answer for so long. */
+  awaitStall(millis: number): Effect.Effect<void> {
+    const { background } = this.connection
+    return Effect.gen(this, function* () {
+      const startedAt = background.now()
+      for (let left = millis; left > 0; left = Math.max(startedAt, this.answeredAt) + millis - background.now()) {
+        yield* Effect.sleep(left)
+      }
+    })
   }
 
-  private get closeChannel(): Effect.Effect<void> {
-    return Effect.sync(() => this.rawChannel?.close())
+  /** If the topology has made the broker close the connection before, the round runs on a temporary socket. */
+  private round<E>(run: (send: Send) => Effect.Effect<void, E>): Effect.Effect<void, E> {
+    const { background, sockets, suspects } = this.connection
+    return Effect.gen(this, function* () {
+      const socket = (this.temporary = suspects.isTopologySuspect ? yield* sockets.temporary(this.main) : undefined)
+      const onMain = new PipelinedChannel(this.main, this.depth)
+      const aside = socket && new PipelinedChannel(socket, this.depth)
+      yield* Effect.addFinalizer(() => Effect.sync(() => onMain.close()))
+      const isStoreUp = yield* Effect.cached(aside === undefined ? Effect.void : checkMetadataStore(aside))
+      const send: Send = (isExclusive, request) =>
+        (isExclusive ? Effect.zipRight(isStoreUp, onMain.send(request)) : (aside ?? onMain).send(request)).pipe(
+          Effect.onExit(() => Effect.sync(() => (this.answeredAt = background.now())))
+        )
+      yield* run(send)
+    }).pipe(Effect.scoped)
+  }
+
+  private attemptAll(tasks: ReadonlyArray<Task>, send: Send): Effect.Effect<void> {
+    return Effect.forEach(tasks, (task) => this.attempt(task, send), { concurrency: PIPELINE_DEPTH, discard: true })
+  }
+
+  private attempt(task: Task, send: Send, earlier?: Deferral): Effect.Effect<void> {
+    return Effect.catchAll(task.run(send), (error) => Effect.sync(() => void this.refused(task, error, earlier)))
+  }
+
+  /** Returns whether the task was deferred. */
+  private refused(task: Task, cause: RequestError, earlier?: Deferral): boolean {
+    const { background, suspects } = this.connection
+    let kind = kindOf(cause)
+    if (cause._tag === "ConnectionClosed" && kind === "final") {
+      if (!blamesClient(cause)) return false
+      const socket = this.main.closed === undefined ? (this.temporary ?? this.main) : this.main
+      const rivals = socket.unansweredAtEnd.filter((method) => mayHaveCaused(cause, method))
+      const isCertain = cause.method === task.method && rivals.length === 1 && !this.causes.has(cause)
+      this.causes.add(cause)
+      if (isCertain) task.forget()
+      else {
+        // Which request it was shows on a temporary socket, with one request at a time.
+        kind = "transient"
+        if (socket === this.main) suspects.isTopologySuspect ||= rivals.length > 1
+        else this.depth = 1
+      }
+    }
+    if (kind !== "final" && this.main.closed !== undefined) return false
+    const since = earlier?.since ?? background.now()
+    const isDue = background.now() - since >= reportAfterMillis(kind, this.main)
+    if (isDue && !earlier?.isReported)
+      this.connection.emit({ _tag: "RecoveryFailed", entity: task.entity, name: task.name, cause })
+    if (kind !== "final") this.deferred.push({ task, since, isReported: isDue || earlier?.isReported === true })
+    return kind !== "final"
   }
 }
+
+/** An exclusive queue can be declared only on the main socket, so a stand-in shows first that a declaration gets through. */
+const checkMetadataStore = (channel: PipelinedChannel): Effect.Effect<void, RequestError> =>
+  Effect.catchIf(
+    channel.send((rawChannel) => rawChannel.call("queue.declare", { queue: "", exclusive: true })),
+    (error) => error._tag === "ChannelClosed" && kindOf(error) !== "transient",
+    () => Effect.void
+  )

@@ -8,8 +8,8 @@ import type { Table } from "../../data/table.js"
 import { validate } from "../../errors/validate.js"
 import type { Event, State } from "../../reconnect/events.js"
 import { describeEndpoint } from "../../transport/pipe.js"
-import { mayHaveCaused } from "./managedChannel.js"
 import type { ManagedConnection } from "./managedConnection.js"
+import { mayHaveCaused } from "./refusals.js"
 import { checkSecret } from "./settings.js"
 
 /** What was agreed with the broker, on the latest connect. */

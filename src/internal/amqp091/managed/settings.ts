@@ -34,6 +34,7 @@ export interface Candidate extends Target, Host {}
 export interface Settings extends ReconnectPolicy {
   readonly candidates: Effect.Effect<ReadonlyArray<Candidate>, ConnectionFailed | InvalidInput>
   readonly shuffle: boolean
+  readonly sharesSocket: boolean
   readonly credentials: Source | undefined
   readonly filters: Filters
   readonly maxMessageSize: number
@@ -212,6 +213,8 @@ export const settingsOf = (options: ConnectionOptions): Settings => {
     ...common,
     candidates: candidatesOf(options, common),
     shuffle: options.shuffle ?? false,
+    sharesSocket:
+      checkChoice("publishSocket", options.publishSocket ?? "separate", ["separate", "shared"]) === "shared",
     credentials: options.credentials?.[SourceKey],
     connectSchedule: options.connectSchedule,
     schedule: options.recovery === false ? undefined : (recovery.schedule ?? backoff()),

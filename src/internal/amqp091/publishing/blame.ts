@@ -37,8 +37,8 @@ export const blameOf = (text: string): Blame => {
   const isTopic = text.includes("access to topic '")
   return {
     isCertain: text.includes("internal exchange"),
-    matches: ({ exchange, routingKey }) =>
-      (!isTopic || quotes(text, "topic", routingKey)) &&
+    matches: ({ exchange, otherKeys = [], routingKey }) =>
+      (!isTopic || [routingKey, ...otherKeys].some((key) => typeof key === "string" && quotes(text, "topic", key))) &&
       (quotes(text, "exchange", exchange || "amq.default") || (isTopic && !text.includes("exchange '")))
   }
 }

@@ -6,7 +6,8 @@ import * as Effect from "effect/Effect"
 import { InvalidInput, type Outcome, type PublishError, PublishNacked, PublishReturned } from "../../../AmqpError.js"
 import { LinkedList } from "../../data/linkedList.js"
 import { channelClosedHere, type Closed, withOutcome } from "../../errors/closed.js"
-import { type ManagedChannel, mayHaveCaused } from "../managed/managedChannel.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
+import { mayHaveCaused } from "../managed/refusals.js"
 import type { RawChannel, Sender } from "../raw/rawChannel.js"
 import { ConfirmLedger } from "../state/confirmLedger.js"
 import { blameOf } from "./blame.js"
@@ -40,6 +41,11 @@ export class MessageSender implements Sender {
   private isOpening = false
   /** The message that is being resent with nothing else in flight. See `PoisonProbe`. */
   private suspect: OutgoingMessage | undefined = undefined
+  /**
+   * A refused message closes the channel before the ones ahead of it are confirmed, and those are stored again. So that
+   * this happens to each at most once, no other message follows them until they are confirmed.
+   */
+  private isAfterResent = false
   private probe: PoisonProbe | undefined = undefined
 
   constructor(
@@ -95,6 +101,7 @@ export class MessageSender implements Sender {
       if (!isChannelIdle || (message.isSuspect && !this.probe!.begin(message, this.rawChannel!))) return undefined
       this.suspect = message.isSuspect ? message : undefined
     }
+    if (this.isAfterResent && !message.wasResentForAnother && this.hasIncomplete()) return undefined
     const { frameMax } = this.rawChannel!.rawConnection
     // The raw connection may be a newer one, with smaller frames, than when the message was checked.
     const headerSize = message.bodyAt - message.headerAt
@@ -102,6 +109,7 @@ export class MessageSender implements Sender {
     if (!message.isWhole) return this.refuse(message, "body", "changed its size before it was released")
     this.ready.remove(message)
     message.markSent()
+    this.isAfterResent = message.wasResentForAnother
     if (this.options.confirm) this.ledger.add(message)
     return message
   }
@@ -186,6 +194,7 @@ export class MessageSender implements Sender {
       if (next !== "resend") return void failed.push([message, next])
       message.mayHaveArrived ||= verdict === "unknown"
       message.isSuspect ||= isClientBlamed
+      message.wasResentForAnother ||= isRefusal && verdict === "unknown"
       message.advance("resend")
       this.ready.append(message)
     })

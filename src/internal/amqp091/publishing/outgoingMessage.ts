@@ -67,6 +67,8 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
   readonly exchange: string
   readonly routingKey: string
   readonly mandatory: boolean
+  /** The further routing keys of its `CC` and `BCC` headers. */
+  readonly otherKeys: ReadonlyArray<unknown> | undefined
   readonly userId: string | undefined
   readonly replyTo: string | undefined
   readonly bodySize: number
@@ -83,6 +85,8 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
   mayHaveArrived = false
   /** Whether it was unconfirmed when the broker closed the connection and blamed a publish. See `PoisonProbe`. */
   isSuspect = false
+  /** Whether it has been sent again because the broker refused a later message. */
+  wasResentForAnother = false
 
   /** The caller's body, until it is copied. Only text stays here beyond the call's encoding, as it cannot change. */
   private uncopied: Body | undefined = undefined
@@ -109,6 +113,7 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     if (release !== undefined && typeof release !== "function") refuse("release", "must be a function")
     this.exchange = exchange
     this.routingKey = routingKey
+    this.otherKeys = headers && (headers.CC ?? headers.BCC) !== undefined ? [headers.CC, headers.BCC].flat() : undefined
     this.userId = message.userId
     this.replyTo = message.replyTo
     this.mandatory = message.mandatory ?? (exchange === "" && !String(routingKey).startsWith(DIRECT_REPLY_TO))

@@ -59,6 +59,8 @@ export class PublishWindow implements Completer {
   private closed: Closed | undefined = undefined
   /** The clock is read once for all messages that one confirm completes. */
   private now: number | undefined = undefined
+  /** When the broker last answered a message of the oldest call. */
+  private oldestAnsweredAt = -Infinity
   private uncountedSuccesses = 0
   private countedInFlight = 0
 
@@ -117,6 +119,8 @@ export class PublishWindow implements Completer {
     }
     message.advance("complete")
     const now = (this.now ??= this.connection.background.now())
+    if (pending === this.active.first && stage === "sent" && error?._tag !== "PublishTimeout")
+      this.oldestAnsweredAt = now
     if (error === undefined) this.uncountedSuccesses++
     else {
       if (stage === "sent") message.keepFrames()
@@ -163,6 +167,10 @@ export class PublishWindow implements Completer {
   /** How many more bytes may be copied into the publisher's own memory before they have a slot. */
   get room(): number {
     return this.options.maxInFlightBytes - this.waitingBytes
+  }
+
+  get isClosed(): boolean {
+    return this.closed !== undefined
   }
 
   get isIdle(): boolean {
@@ -280,6 +288,8 @@ export class PublishWindow implements Completer {
     const now = this.connection.background.now()
     this.timerAt = Infinity
     for (const pending of this.active.toArray()) {
+      // A batch waits behind the calls before it, and on a slow link that is no reason to fail while they get answers.
+      if (pending.isBatch) pending.deadline = Math.max(pending.deadline, this.oldestAnsweredAt + pending.timeoutMillis)
       if (pending.deadline <= now) this.failAll(pending, (message) => this.timeout(message))
     }
     let earliest = Infinity

@@ -16,13 +16,10 @@ import {
 import { Signal } from "../../effect/waiting.js"
 import { encodeMessage, type Format, type TypedMessage } from "../../message/codec.js"
 import type { Message } from "../../message/message.js"
-import { ManagedChannel } from "../managed/managedChannel.js"
+import { ManagedChannel, type ManagedChannelOptions } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { perConnection } from "../managed/service.js"
-import type { RawChannel } from "../raw/rawChannel.js"
-import type { CallError } from "../raw/requests.js"
 import { type CallOptions, type PublisherSettings, publisherSettings } from "./options.js"
-import type { OutgoingMessage } from "./outgoingMessage.js"
 import { batchFailed, PendingPublish, type Restore } from "./pendingPublish.js"
 import { PublishWindow } from "./publishWindow.js"
 
@@ -69,29 +66,32 @@ export interface Publishing {
 const newPublishing = (
   connection: ManagedConnection,
   settings: PublisherSettings,
-  queue: Queue.Queue<OutgoingMessage>,
-  prepare: (rawChannel: RawChannel) => Effect.Effect<void, CallError> = () => Effect.void
+  { prepare, socket = "publishing" }: ManagedChannelOptions = {}
 ): Publishing => {
-  const channel = new ManagedChannel(connection, (rawChannel) =>
-    (settings.confirm ? rawChannel.call("confirm.select", {}) : Effect.void).pipe(
-      Effect.flatMap(() => prepare(rawChannel)),
-      Effect.map(() => window.sender.attach(rawChannel))
-    )
+  const channel = new ManagedChannel(connection, {
+    socket,
+    prepare: (rawChannel) =>
+      (settings.confirm ? rawChannel.call("confirm.select", {}) : Effect.void).pipe(
+        Effect.flatMap(() => prepare?.(rawChannel) ?? Effect.void),
+        Effect.map(() => window.sender.attach(rawChannel))
+      )
+  })
+  const window: PublishWindow = new PublishWindow(
+    channel,
+    settings,
+    Effect.runSync(Queue.bounded(settings.maxInFlight))
   )
-  const window: PublishWindow = new PublishWindow(channel, settings, queue)
   return { channel, window }
 }
 
-/** A channel that can publish, open for the life of the scope. `prepare` runs on each raw channel, before any message. */
+/** A channel that can publish, open until the scope closes. By default it is on the socket for publishing. */
 export const openPublishing = (
   connection: ManagedConnection,
   settings: PublisherSettings,
-  prepare?: (rawChannel: RawChannel) => Effect.Effect<void, CallError>
+  options?: ManagedChannelOptions
 ): Effect.Effect<Publishing, RequestError, Scope.Scope> =>
   Effect.acquireRelease(
-    Effect.map(Queue.bounded<OutgoingMessage>(settings.maxInFlight), (queue) =>
-      newPublishing(connection, settings, queue, prepare)
-    ),
+    Effect.sync(() => newPublishing(connection, settings, options)),
     ({ window }) => window.close
   ).pipe(
     Effect.tap(({ channel, window }) =>
@@ -191,10 +191,7 @@ export const publisherOf = (window: PublishWindow): Publisher => {
 }
 
 /** The window of the publisher that a connection's handles share. It opens at first use, and closes with the connection. */
-const sharedWindow = perConnection((connection) => {
-  const settings = publisherSettings(connection, {})
-  return newPublishing(connection, settings, Effect.runSync(Queue.bounded(settings.maxInFlight))).window
-})
+const sharedWindow = perConnection((connection) => newPublishing(connection, publisherSettings(connection, {})).window)
 
 /** Call only within `Effect.uninterruptibleMask`, or an interruption could skip the message's `release`. */
 export const publishShared = (
@@ -203,3 +200,15 @@ export const publishShared = (
   options: CallOptions | undefined,
   restore: Restore
 ): Effect.Effect<void, PublishError> => publishOne(sharedWindow(connection), message, options, restore)
+
+/** Publishes on a temporary socket, for a message that may make the broker close the connection. It is sent once. */
+export const publishAside = (connection: ManagedConnection, message: Message): Effect.Effect<void, PublishError> =>
+  Effect.gen(function* () {
+    const main = connection.rawConnection
+    const socket = main && (yield* connection.sockets.temporary(main))
+    const { window } = newPublishing(connection, publisherSettings(connection, { republish: false }), {
+      socket: socket ?? "publishing"
+    })
+    yield* Effect.addFinalizer(() => window.close)
+    yield* publisherOf(window).publish(message)
+  }).pipe(Effect.scoped)

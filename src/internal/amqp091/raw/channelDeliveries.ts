@@ -32,7 +32,8 @@ export class ChannelDeliveries implements AckSource {
 
   constructor(
     private readonly channelWriter: ChannelWriter,
-    private readonly channel: number
+    private readonly channel: number,
+    private readonly onAcksWritten: () => void
   ) {}
 
   get hasUnsent(): boolean {
@@ -73,6 +74,7 @@ export class ChannelDeliveries implements AckSource {
       this.settleFrames++
       writeSettle(out, this.channel, method, tag, flags)
     })
+    if (this.uncountedAcks > 0) this.onAcksWritten()
     metrics.record(metrics.deliveries.acked, this.uncountedAcks)
     this.uncountedAcks = this.unsentOrphanNacks = 0
   }

@@ -8,7 +8,7 @@ import type { Table } from "../../data/table.js"
 import type { Background } from "../../effect/time.js"
 import { closedByApplication } from "../../errors/closed.js"
 import { connectFailure } from "../../transport/connectFailure.js"
-import { describeEndpoint, type Dial } from "../../transport/pipe.js"
+import { type AddressChoice, describeEndpoint, type Dial } from "../../transport/pipe.js"
 import type { Mechanism } from "../../transport/url.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { Arguments } from "../wire/methods.js"
@@ -19,6 +19,7 @@ import { saslResponse } from "./sasl.js"
 
 export interface Target extends RawConnectionSettings {
   readonly dial: Dial
+  readonly addresses?: AddressChoice
   readonly mechanisms: ReadonlyArray<Mechanism>
   readonly clientProperties: Table
   readonly heartbeatSeconds: number
@@ -62,7 +63,7 @@ class Handshake {
     return Effect.gen(this, function* () {
       const { target, username } = this
       const rawConnection = new RawConnection(
-        yield* target.dial(target.endpoint, this.reader),
+        yield* target.dial(target.endpoint, this.reader, target.addresses),
         this.reader,
         target,
         background

@@ -46,7 +46,11 @@ export class RawChannel {
   ) {
     const { background, frameMax, settings } = rawConnection
     this.channelWriter = new ChannelWriter(rawConnection.writer, number, frameMax)
-    this.channelWriter.acks = this.deliveries = new ChannelDeliveries(this.channelWriter, number)
+    this.channelWriter.acks = this.deliveries = new ChannelDeliveries(
+      this.channelWriter,
+      number,
+      () => (rawConnection.hasDoneWork = true)
+    )
     this.requests = new Requests({
       channel: number,
       frameMax,
@@ -101,6 +105,7 @@ export class RawChannel {
         return this.deliveries.deliver(frame)
       case "basic.ack":
       case "basic.nack":
+        this.rawConnection.hasDoneWork ||= frame.name === "basic.ack"
         return this.requireSender(frame).confirm(
           frame.args.deliveryTag,
           frame.args.multiple,

@@ -13,6 +13,7 @@ import type { Table } from "../../data/table.js"
 import { type Background, waitAtMost } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
 import { channelClosedHere, closedByApplication } from "../../errors/closed.js"
+import { FreezeWatch } from "../../transport/freezeWatch.js"
 import { Heartbeat } from "../../transport/heartbeat.js"
 import type { Endpoint, Pipe } from "../../transport/pipe.js"
 import { SocketWriter } from "../../transport/socketWriter.js"
@@ -58,12 +59,20 @@ export class RawConnection {
   blockedByBroker: string | undefined = undefined
   /** Why publishes are held back, by the broker or on any channel. */
   blockedReason: string | undefined = undefined
+  /** Whether a publish has been confirmed or a delivery acked, here or on a socket beside this one. */
+  hasDoneWork = false
+  /** The requests that were on the wire at the end, among which is any that made the broker close the connection. */
+  unansweredAtEnd: ReadonlyArray<string> = []
   onBlockedChange: () => void = () => {}
+  onSecretAccepted: (secret: Redacted.Redacted<string>) => void = () => {}
+  /** Runs before the channels learn of the end. */
+  onEnd: (closed: ConnectionClosed) => void = () => {}
   /** Takes the frames of channel 0 until the handshake is over. */
   onHandshakeFrame: ((frame: Frame) => void) | undefined = undefined
 
   private readonly control: ChannelWriter
   private readonly heartbeat = new Heartbeat(HEARTBEAT_FRAME)
+  private readonly freezeWatch = new FreezeWatch()
   private readonly channels = new Map<number, RawChannel>()
   private readonly pausers = new Set<object>()
   private numbers = new ChannelNumbers(0)
@@ -82,6 +91,7 @@ export class RawConnection {
     this.control = new ChannelWriter(this.writer, 0, MIN_FRAME_SIZE)
     reader.onRead = () => {
       this.heartbeat.heard()
+      this.freezeWatch.heard()
       this.writer.noteRead()
       this.isUnresponsive = false
     }
@@ -139,6 +149,12 @@ export class RawConnection {
       send: (frame) => this.send(frame),
       onOverdue: () => false
     })
+    this.freezeWatch.start({
+      isExcused: () => this.isStalled || this.isClosing,
+      probe: () => this.probe(),
+      onSilence: () =>
+        this.end(networkLost(new Error("the broker did not answer after this process had been suspended")))
+    })
     this.heartbeat.start(
       heartbeatSeconds,
       this.writer,
@@ -189,7 +205,10 @@ export class RawConnection {
     onAccepted = (): void => {}
   ): Effect.Effect<void, CallError> {
     const args = { newSecret: Buffer.from(Redacted.value(secret)), reason }
-    return this.requests!.call("connection.update-secret", args, onAccepted)
+    return this.requests!.call("connection.update-secret", args, () => {
+      onAccepted()
+      this.onSecretAccepted(secret)
+    })
   }
 
   /** Stops reading while any owner asks for it. That holds up every channel, so it is a last resort. */
@@ -243,11 +262,30 @@ export class RawConnection {
     if (this.closed !== undefined) return
     this.closed = this.isClosing ? closedByApplication() : closed
     this.heartbeat.stop()
+    this.freezeWatch.stop()
+    this.unansweredAtEnd = [...this.channels.values()].flatMap(({ requests }) => requests.unanswered)
+    this.onEnd(this.closed)
     this.writer.stop(closeFrame(closed))
     this.requests?.fail(this.closed)
     for (const rawChannel of [...this.channels.values()]) rawChannel.connectionEnded(this.closed)
     this.channels.clear()
     this.changes.notify()
+  }
+
+  /** Asks for any answer, with a method that changes nothing. */
+  private probe(): void {
+    const idle = [...this.channels.values()].find(
+      (each) => each.closed === undefined && each.requests.unanswered.length === 0
+    )
+    if (idle !== undefined) return idle.requests.post("channel.flow", { active: true }, () => {})
+    this.background.fork(
+      Effect.ignore(
+        Effect.map(
+          this.openChannel(() => Effect.void),
+          (opened) => opened.close()
+        )
+      )
+    )
   }
 
   private dispatch(frame: Frame): void {

@@ -1,6 +1,6 @@
 /**
- * The synchronous methods of one raw channel. Replies carry no id, so one request is on the wire at a time,
- * and it keeps its place until its reply has come, even if its caller has left.
+ * The synchronous methods of one raw channel. Replies carry no id and come in order, so a request that
+ * has been sent keeps its place until its reply has come, even if its caller has left.
  */
 import * as Effect from "effect/Effect"
 import { type InvalidInput, RequestTimeout } from "../../../AmqpError.js"
@@ -37,6 +37,7 @@ interface Request extends Linked<Request> {
   readonly bytes: Uint8Array
   readonly onReply: (reply: never) => unknown
   resume: Resume<never, CallError> | undefined
+  isSent: boolean
 }
 
 export interface RequestContext {
@@ -53,12 +54,20 @@ const isCauseOf = (closed: Closed, name: RequestName): boolean =>
   closed.method === name || (closed.method === undefined && closed.replyCode !== 0 && !isAckTimeout(closed))
 
 export class Requests {
-  /** The first is on the wire. */
+  /** How many requests may be on the wire at a time. AMQP allows one, but RabbitMQ answers any number in order. */
+  depth = 1
+  /** The first `sent` are on the wire. */
   private readonly queue = new LinkedList<Request>()
+  private sent = 0
   private closed: Closed | undefined = undefined
   private cancelWatch: Cancel | undefined = undefined
 
   constructor(private readonly context: RequestContext) {}
+
+  /** The methods that are on the wire and have no answer. */
+  get unanswered(): Array<RequestName> {
+    return this.queue.toArray().flatMap(({ isSent, name }) => (isSent ? [name] : []))
+  }
 
   /** `onReply` runs before the next frame is looked at, whether or not the caller is still waiting. */
   call<Name extends RequestName, A>(
@@ -76,7 +85,7 @@ export class Requests {
             this.enqueue(request)
           },
           () => {
-            if (request.resume !== undefined && request !== this.queue.first) this.queue.remove(request)
+            if (request.resume !== undefined && !request.isSent) this.queue.remove(request)
             request.resume = undefined
           }
         )
@@ -96,7 +105,9 @@ export class Requests {
     if (!isReply) throw new ProtocolError(`${frame.name} was not expected on channel ${frame.channel}`)
     this.cancelWatch?.()
     this.queue.remove(request)
-    this.sendFirst()
+    this.sent--
+    this.sendWaiting()
+    if (this.queue.first !== undefined) this.watch(this.queue.first)
     try {
       this.answer(request, Effect.succeed(request.onReply(frame as never) as never))
     } catch (error) {
@@ -109,13 +120,17 @@ export class Requests {
   fail(closed: Closed): void {
     this.closed = closed
     this.cancelWatch?.()
-    const sent = this.queue.first
+    const { first } = this.queue
     for (const request of this.queue.toArray()) {
       this.queue.remove(request)
-      const isAffected = request === sent && (closed._tag === "ConnectionClosed" || isCauseOf(closed, request.name))
+      const isAffected = request === first && (closed._tag === "ConnectionClosed" || isCauseOf(closed, request.name))
       this.answer(
         request,
-        Effect.fail(isAffected ? closed : new Discarded(closed, request === sent && closed.replyCode === 0))
+        Effect.fail(
+          isAffected
+            ? closed
+            : new Discarded(closed, request.isSent && (closed.replyCode === 0 || closed._tag === "ConnectionClosed"))
+        )
       )
     }
   }
@@ -131,7 +146,7 @@ export class Requests {
       const field = name === "connection.update-secret" ? "secret" : "arguments"
       refuse(field, `must fit one frame of ${frameMax} bytes, but ${name} takes ${bytes.length}`)
     }
-    return { name, bytes, onReply, resume: undefined, previous: undefined, next: undefined }
+    return { name, bytes, onReply, resume: undefined, isSent: false, previous: undefined, next: undefined }
   }
 
   private answer(request: Request, result: Effect.Effect<never, CallError>): void {
@@ -142,14 +157,17 @@ export class Requests {
 
   private enqueue(request: Request): void {
     this.queue.append(request)
-    if (this.queue.size === 1) this.sendFirst()
+    this.sendWaiting()
+    if (this.queue.size === 1) this.watch(request)
   }
 
-  private sendFirst(): void {
-    const request = this.queue.first
-    if (request === undefined) return
-    this.context.send(request.bytes)
-    this.watch(request)
+  private sendWaiting(): void {
+    for (let request = this.queue.first; request !== undefined && this.sent < this.depth; request = request.next) {
+      if (request.isSent) continue
+      request.isSent = true
+      this.sent++
+      this.context.send(request.bytes)
+    }
   }
 
   private watch(request: Request): void {

@@ -4,6 +4,7 @@ import * as Deferred from "effect/Deferred"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import {
   type DecodeFailed,
@@ -15,20 +16,21 @@ import {
   RpcFailed,
   RpcUnserved
 } from "../../../AmqpError.js"
+import { Lock } from "../../effect/lock.js"
 import { withTimeout } from "../../effect/time.js"
 import { withOutcome } from "../../errors/closed.js"
 import { checkMillis, validate } from "../../errors/validate.js"
 import { decodeMessage, encodeMessage } from "../../message/codec.js"
+import { bytesOf } from "../../message/message.js"
 import { oversizeOf, type Received, ReceivedMessage } from "../consuming/delivery.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { DIRECT_REPLY_TO } from "../publishing/brokerRules.js"
-import { type PublisherOptions, publisherSettings } from "../publishing/options.js"
+import { type PublisherOptions, publisherSettings, type PublisherSettings } from "../publishing/options.js"
 import { PendingPublish } from "../publishing/pendingPublish.js"
 import { openPublishing } from "../publishing/publisher.js"
 import type { PublishWindow } from "../publishing/publishWindow.js"
 import { snapshotMessage } from "../publishing/snapshots.js"
 import type { RawChannel } from "../raw/rawChannel.js"
-import type { CallError } from "../raw/requests.js"
 import type { QueueRef } from "../state/topologyRecord.js"
 import { type Named, queueRef } from "../topology/queueRef.js"
 import type { Frame } from "../wire/methodCodec.js"
@@ -69,6 +71,7 @@ export interface Client {
 }
 
 interface Pending {
+  readonly window: PublishWindow
   readonly queue: string
   readonly reply: Deferred.Deferred<Received, RpcError>
   /** Until then its publish learns of a lost channel, and knows better whether it was sent. */
@@ -78,27 +81,32 @@ interface Pending {
 /** Long enough for a server that is starting, or recovering from the same outage. */
 const GRACE_PAUSES_MILLIS = [20, 40, 80, 160, 300, 400]
 
+/** No broker is set to refuse a body of this size. */
+const SAFE_BODY_SIZE = 1024
+
+/**
+ * A request that the broker refuses closes its channel, and with that the reply address of every call that is under way.
+ * So a request that is larger than any before it, or names a user, goes on a channel of its own.
+ */
 class Caller {
-  window!: PublishWindow
+  private window!: PublishWindow
   private readonly pending = new Map<string, Pending>()
   private readonly consumerProbe: ConsumerProbe
+  private largestConfirmed = SAFE_BODY_SIZE
+  private readonly confirmedUsers = new Set<string | undefined>([undefined])
+  /** Held until an untried request is confirmed, as that may vouch for the next. */
+  private readonly trying = new Lock()
 
   constructor(
     private readonly connection: ManagedConnection,
+    private readonly settings: PublisherSettings,
     private readonly options: ClientOptions
   ) {
     this.consumerProbe = new ConsumerProbe(connection)
   }
 
-  listen(rawChannel: RawChannel): Effect.Effect<void, CallError> {
-    return rawChannel.call("basic.consume", { queue: DIRECT_REPLY_TO, noAck: true }, ({ args }) => {
-      const receiver = { noAck: true, deliver: this.receive, cancelledByBroker: () => rawChannel.close() }
-      rawChannel.deliveries.receivers.set(args.consumerTag, receiver)
-      rawChannel.onClosed((closed) => {
-        const failure = Exit.fail(withOutcome(closed, "MayHaveArrived") as RpcError)
-        for (const { isConfirmed, reply } of this.pending.values()) if (isConfirmed) Deferred.unsafeDone(reply, failure)
-      })
-    })
+  get open(): Effect.Effect<void, RequestError, Scope.Scope> {
+    return Effect.map(this.openChannel, (window) => void (this.window = window))
   }
 
   call(named: Named, given: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
@@ -121,7 +129,7 @@ class Caller {
         }
         return yield* unserved()
       })
-      const exchange = Effect.suspend(() => this.exchange(queue, request, deadline))
+      const exchange = Effect.suspend(() => this.route(queue, request, deadline))
       const whole = this.options.requireConsumer === false ? exchange : Effect.zipRight(served, exchange)
       const operation = `the call to queue "${queue.name}"`
       return yield* withTimeout(whole, timeoutMillis, () =>
@@ -130,7 +138,66 @@ class Caller {
     })
   }
 
-  private exchange(queue: QueueRef, request: RpcMessage, deadline: number): Effect.Effect<Received, RpcError> {
+  private get openChannel(): Effect.Effect<PublishWindow, RequestError, Scope.Scope> {
+    return Effect.suspend(() => {
+      let opened: PublishWindow | undefined
+      const listen = (rawChannel: RawChannel) =>
+        rawChannel.call("basic.consume", { queue: DIRECT_REPLY_TO, noAck: true }, ({ args }) => {
+          const receiver = { noAck: true, deliver: this.receive, cancelledByBroker: () => rawChannel.close() }
+          rawChannel.deliveries.receivers.set(args.consumerTag, receiver)
+          rawChannel.onClosed((closed) => {
+            const failure = Exit.fail(withOutcome(closed, "MayHaveArrived") as RpcError)
+            for (const each of this.pending.values())
+              if (each.isConfirmed && each.window === opened) Deferred.unsafeDone(each.reply, failure)
+          })
+        })
+      return Effect.map(
+        openPublishing(this.connection, this.settings, { prepare: listen }),
+        ({ window }) => (opened = window)
+      )
+    })
+  }
+
+  private route(queue: QueueRef, request: RpcMessage, deadline: number): Effect.Effect<Received, RpcError> {
+    const { body, userId } = request
+    const size =
+      typeof body === "string"
+        ? Buffer.byteLength(body)
+        : (bytesOf(body) ?? []).reduce((sum, each) => sum + each.length, 0)
+    const isSafe = () =>
+      (size <= this.largestConfirmed && this.confirmedUsers.has(userId)) ||
+      this.connection.isShortOfChannels ||
+      this.window.isClosed
+    const onShared = Effect.suspend(() => this.exchange(this.window, queue, request, deadline))
+    if (isSafe()) return onShared
+    return Effect.gen(this, function* () {
+      const answered = yield* Deferred.make<void>()
+      const onAnswer = (isConfirmed: boolean): void => {
+        if (isConfirmed) {
+          this.largestConfirmed = Math.max(this.largestConfirmed, size)
+          this.confirmedUsers.add(userId)
+        }
+        Deferred.unsafeDone(answered, Exit.void)
+      }
+      const onOwn = Effect.flatMap(this.openChannel, (window) =>
+        this.exchange(window, queue, request, deadline, onAnswer)
+      ).pipe(Effect.scoped, Effect.ensuring(Deferred.succeed(answered, undefined)), Effect.either)
+      const tried = yield* this.trying.around(
+        Effect.suspend(() =>
+          isSafe() ? Effect.succeed(undefined) : Effect.zipLeft(Effect.fork(onOwn), Deferred.await(answered))
+        )
+      )
+      return yield* tried === undefined ? onShared : Effect.flatten(Fiber.join(tried))
+    })
+  }
+
+  private exchange(
+    window: PublishWindow,
+    queue: QueueRef,
+    request: RpcMessage,
+    deadline: number,
+    onAnswer?: (isConfirmed: boolean) => void
+  ): Effect.Effect<Received, RpcError> {
     const correlationId = randomUUID()
     const left = Math.max(1, Math.ceil(deadline - this.connection.background.now()))
     const message = {
@@ -144,14 +211,15 @@ class Caller {
       correlationId
     }
     return Effect.withFiberRuntime<Received, RpcError>((fiber) => {
-      const pending: Pending = { queue: queue.name, reply: Deferred.unsafeMake(fiber.id()), isConfirmed: false }
+      const pending: Pending = { window, queue: queue.name, reply: Deferred.unsafeMake(fiber.id()), isConfirmed: false }
       const onComplete = (published: PendingPublish): void => {
         const error = published.error as PublishError | undefined
         published.isRead = true
         pending.isConfirmed = error === undefined
+        onAnswer?.(pending.isConfirmed)
         if (error !== undefined) Deferred.unsafeDone(pending.reply, Exit.fail(asRpcError(error, queue.name)))
       }
-      const call = new PendingPublish(this.window, { messages: [message], waitFor: "admitted", onComplete })
+      const call = new PendingPublish(window, { messages: [message], waitFor: "admitted", onComplete })
       const sent = Effect.mapError(
         Effect.uninterruptibleMask((restore) => call.run(restore)),
         (error) => asRpcError(error as PublishError, queue.name)
@@ -195,8 +263,8 @@ export const openClient = (
     const settings = yield* validate(() =>
       publisherSettings(connection, { ...options, timeout: Infinity, republish: false })
     )
-    const caller = new Caller(connection, options)
-    caller.window = (yield* openPublishing(connection, settings, (rawChannel) => caller.listen(rawChannel))).window
+    const caller = new Caller(connection, settings, options)
+    yield* caller.open
     return {
       call: (queue, request, callOptions) => caller.call(queue, request, callOptions),
       callAs: (contract, queue, body, callOptions) =>

@@ -7,17 +7,20 @@ import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 
 /** A reply, or a count of consumers, vouches for a queue for this long. So a busy client never has to ask. */
 const TRUST_MILLIS = 1000
+/** How long a user who may not check a queue goes without trying. */
+const REFUSED_MILLIS = 3_600_000
 const MAX_REMEMBERED = 1024
 
 export class ConsumerProbe {
-  private readonly seenAt = new Map<string, number>()
+  private readonly trustedUntil = new Map<string, number>()
   private readonly checks = new Map<string, Fiber.Fiber<boolean>>()
 
   constructor(private readonly connection: ManagedConnection) {}
 
-  seen(queue: string): void {
-    if (this.seenAt.size >= MAX_REMEMBERED) this.seenAt.clear()
-    this.seenAt.set(queue, this.connection.background.now())
+  seen(queue: string, forMillis: number = TRUST_MILLIS): void {
+    if (this.trustedUntil.size >= MAX_REMEMBERED) this.trustedUntil.clear()
+    const until = this.connection.background.now() + forMillis
+    this.trustedUntil.set(queue, Math.max(until, this.trustedUntil.get(queue) ?? until))
   }
 
   /** `false` only if the broker counts no consumer. Any other trouble shows when the request is published. */
@@ -25,11 +28,15 @@ export class ConsumerProbe {
     const { background } = this.connection
     return Effect.suspend(() => {
       const { name } = queue
-      if (background.now() - (this.seenAt.get(name) ?? -Infinity) < TRUST_MILLIS) return Effect.succeed(true)
+      if (background.now() < (this.trustedUntil.get(name) ?? -Infinity)) return Effect.succeed(true)
       let check = this.checks.get(name)
       if (check === undefined) {
         const counted = Effect.match(sharedTopologyChannel(this.connection).checkQueue(queue), {
-          onFailure: () => true,
+          onFailure: (error) => {
+            // Each refusal is an error in the broker's log, and closes a channel.
+            if (error._tag === "ChannelClosed" && error.reason === "AccessRefused") this.seen(name, REFUSED_MILLIS)
+            return true
+          },
           onSuccess: ({ consumerCount }) => {
             if (consumerCount > 0) this.seen(name)
             return consumerCount > 0

@@ -4,7 +4,7 @@
  * the live topology.
  */
 import { ByteWriter } from "../../bytes/byteWriter.js"
-import type { Table } from "../../data/table.js"
+import { type Table, Typed } from "../../data/table.js"
 import { writeTable } from "../wire/encodeTable.js"
 
 export interface ExchangeDeclaration {
@@ -33,6 +33,8 @@ export interface QueueRef {
 
 export interface RecordedQueue extends QueueRef {
   declaration: QueueDeclaration
+  /** When this connection last did something that keeps the queue from expiring. */
+  usedAt: number
 }
 
 export interface Binding {
@@ -85,10 +87,24 @@ export class TopologyRecord {
   }
 
   declareQueue(name: string, declaration: QueueDeclaration): RecordedQueue {
-    const queue = this.queues.get(name) ?? { name, declaration }
+    const queue = this.queues.get(name) ?? { name, declaration, usedAt: 0 }
     queue.declaration = declaration
     this.queues.set(name, queue)
     return queue
+  }
+
+  /** A declaration, a check, a get and a consumer count as use. A publish does not. */
+  noteUse(name: string, now: number): void {
+    const queue = this.queues.get(name)
+    if (queue !== undefined) queue.usedAt = now
+  }
+
+  forgetExpired(now: number, consumed: ReadonlySet<string>): void {
+    for (const { declaration, name, usedAt } of [...this.queues.values()]) {
+      const expires = declaration.arguments["x-expires"]
+      const millis = Number(expires instanceof Typed ? expires.value : (expires ?? Infinity))
+      if (now - usedAt >= millis && !consumed.has(name)) this.deleteQueue(name)
+    }
   }
 
   renameQueue(queue: RecordedQueue, name: string): void {

@@ -14,6 +14,7 @@ export interface StreamConsumer<E> extends Startable<
   RequestError | OffsetStoreFailed,
   ConsumeError | DecodeFailed | E
 > {
+  readonly readers: ReadonlyArray<StreamReader>
   readonly offsets: Effect.Effect<Readonly<Record<string, number>>>
 }
 
@@ -23,7 +24,8 @@ const STARTING_AT_ONCE = 16
 export const makeStreamConsumer = <E, R>(
   stream: Named | SuperStream,
   handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
-  options: StreamConsumerOptions
+  options: StreamConsumerOptions,
+  previous?: StreamConsumer<E>
 ): Effect.Effect<StreamConsumer<E>, InvalidInput, R | Connection> =>
   Effect.gen(function* () {
     const connection = yield* currentConnection
@@ -34,7 +36,9 @@ export const makeStreamConsumer = <E, R>(
     const readers = yield* validate(() =>
       streams.map((each) => new StreamReader(connection, runtime, queueRef(connection, each), handle, options))
     )
+    readers.forEach((reader, index) => (reader.inherited = previous?.readers[index]?.progress))
     return {
+      readers,
       start: Effect.forEach(readers, (reader) => reader.start, { concurrency: STARTING_AT_ONCE, discard: true }),
       run: Effect.forEach(readers, (reader) => reader.run, { concurrency: "unbounded", discard: true }),
       stop: (exit) => StreamReader.stop(readers, exit),

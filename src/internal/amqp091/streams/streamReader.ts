@@ -11,6 +11,7 @@ import type { OffsetTracker } from "../../data/offsetTracker.js"
 import { checkGivenName, checkMillis, refuse } from "../../errors/validate.js"
 import { ByKey, InOrder } from "../../handlers/jobQueue.js"
 import { OffsetSaver } from "../../handlers/offsetSaver.js"
+import type { Progress } from "../../handlers/progress.js"
 import { SavedOffset } from "../../handlers/savedOffset.js"
 import type { EarlyStop } from "../../handlers/scopeGroup.js"
 import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
@@ -60,6 +61,8 @@ class Entry extends QueueDelivery implements StreamDelivery {
 }
 
 export class StreamReader {
+  /** Where the reader that this one replaces had got to. It wins over the saved offset, which may lag. */
+  inherited: Progress | undefined = undefined
   private readonly handlerConsumer: HandlerConsumer<Entry, Entry>
   private readonly filter: Filter | undefined
   private readonly position: Position
@@ -119,6 +122,10 @@ export class StreamReader {
     )
   }
 
+  get progress(): Progress | undefined {
+    return this.hasBegun ? this.position.progress : this.inherited
+  }
+
   get handledUpTo(): number | undefined {
     return this.position.tracker.handledUpTo
   }
@@ -127,7 +134,8 @@ export class StreamReader {
     const { saver } = this
     return Effect.gen(this, function* () {
       const saved = saver && (yield* saver.saved.load)
-      if (saved !== undefined) this.position.restore(saved)
+      const from = this.inherited ?? saved
+      if (from !== undefined) this.position.restore(from)
       yield* this.handlerConsumer.start
       if (this.isFinished) return
       this.hasBegun = true

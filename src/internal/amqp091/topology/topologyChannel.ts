@@ -46,8 +46,11 @@ export interface DeleteExchangeOptions {
 export const unsupported = (field: string, type: string): Effect.Effect<never, InvalidInput> =>
   Effect.fail(new InvalidInput({ field, problem: `is not supported by a ${type} queue` }))
 
+const FIRST_SWEEP = 256
+
 export class TopologyChannel {
   readonly connection: ManagedConnection
+  private sweepAt = FIRST_SWEEP
 
   constructor(private readonly channel: ManagedChannel) {
     this.connection = channel.connection
@@ -93,6 +96,7 @@ export class TopologyChannel {
               : warningsOf(declaration, rawChannel.rawConnection)
             for (const warning of warnings) this.connection.background.fork(Effect.logWarning(warning))
             const queue = (declared = this.connection.record.declareQueue(name, declaration))
+            this.noteUse(name)
             onDeclared?.(queue)
             tidy()
             return { queue, messageCount, consumerCount }
@@ -111,11 +115,20 @@ export class TopologyChannel {
 
   checkQueue(queue: QueueRef): Effect.Effect<QueueStatus, RequestError> {
     return this.channel.call("queue.declare", "repeatable", (rawChannel) =>
-      rawChannel.call("queue.declare", { queue: queue.name, passive: true }, ({ args }) => ({
-        messageCount: args.messageCount,
-        consumerCount: args.consumerCount
-      }))
+      rawChannel.call("queue.declare", { queue: queue.name, passive: true }, ({ args }) => {
+        this.noteUse(queue.name)
+        return { messageCount: args.messageCount, consumerCount: args.consumerCount }
+      })
     )
+  }
+
+  /** Expired queues are swept out whenever the record has doubled, so that it does not grow without an outage either. */
+  private noteUse(name: string): void {
+    const { background, record } = this.connection
+    record.noteUse(name, background.now())
+    if (record.queues.size < this.sweepAt) return
+    this.connection.forgetExpiredQueues()
+    this.sweepAt = Math.max(FIRST_SWEEP, 2 * record.queues.size)
   }
 
   purgeQueue(queue: QueueRef): Effect.Effect<number, RequestError> {

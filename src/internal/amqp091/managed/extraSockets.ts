@@ -1,0 +1,164 @@
+/**
+ * The sockets beside a connection's main one. Each goes to the same address with the same login, and ends with the main one.
+ *
+ * - The broker stops reading a socket that publishes during an alarm. So publishers get one of their own, and acks go on.
+ * - Some requests make the broker close the whole connection. Where that is expected, they get a temporary one.
+ */
+import * as Effect from "effect/Effect"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
+import * as FiberId from "effect/FiberId"
+import type * as Redacted from "effect/Redacted"
+import * as Scope from "effect/Scope"
+import type { ConnectError, ConnectionClosed } from "../../../AmqpError.js"
+import type { Dialled } from "../../reconnect/connector.js"
+import { AddressChoice } from "../../transport/pipe.js"
+import { blamesClient } from "../raw/closeErrors.js"
+import { openRawConnection, type Target } from "../raw/handshake.js"
+import type { RawConnection } from "../raw/rawConnection.js"
+import type { ManagedConnection } from "./managedConnection.js"
+import type { Candidate } from "./settings.js"
+
+/** How the main socket was opened. */
+export interface MainLogin {
+  readonly target: Dialled<Candidate>
+  readonly username: string
+  readonly secret: Redacted.Redacted<string>
+}
+
+/** A node at its limit of connections does not answer at all, and a publish must not time out over that. */
+const CONNECT_MILLIS = 4000
+
+export class ExtraSockets {
+  private login: MainLogin | undefined = undefined
+  /** The latest secret that the main socket has handed to the broker. */
+  private renewed: Redacted.Redacted<string> | undefined = undefined
+  private readonly all = new Set<RawConnection>()
+  /** The main socket itself, if the broker has refused a second. */
+  private publishing: RawConnection | undefined = undefined
+  private opening: Fiber.RuntimeFiber<void> | undefined = undefined
+  private hasWarned = false
+
+  constructor(private readonly connection: ManagedConnection) {}
+
+  get blockedReason(): string | undefined {
+    return this.publishing?.closed === undefined ? this.publishing?.blockedReason : undefined
+  }
+
+  /** Call for each new main socket. */
+  follow(main: RawConnection, login: MainLogin): void {
+    this.login = login
+    this.renewed = this.publishing = this.opening = undefined
+    main.onSecretAccepted = (secret) => {
+      this.renewed = secret
+      for (const socket of this.all) this.renew(socket, secret)
+    }
+    main.onEnd = (closed) => {
+      main.hasDoneWork ||= this.publishing?.hasDoneWork ?? false
+      for (const socket of [...this.all]) socket.end(closed)
+      this.opening?.unsafeInterruptAsFork(FiberId.none)
+    }
+  }
+
+  /** The socket for publishers, if it is ready. Otherwise it is opened, and the connection's `changes` tell when it is. */
+  forPublishing(): RawConnection | undefined {
+    const { background, rawConnection: main, settings } = this.connection
+    if (main === undefined || settings.sharesSocket) return main
+    if (this.publishing !== undefined && this.publishing.closed === undefined) return this.publishing
+    this.opening ??= background.fork(Effect.zipRight(Effect.yieldNow(), this.servePublishing(main)))
+    return undefined
+  }
+
+  /** A socket for the scope. If the broker refuses it, there is none. */
+  temporary(main: RawConnection): Effect.Effect<RawConnection | undefined, never, Scope.Scope> {
+    return this.open(main).pipe(
+      Effect.tap((socket) => Effect.addFinalizer(() => socket.close)),
+      Effect.orElseSucceed(() => undefined)
+    )
+  }
+
+  get close(): Effect.Effect<void> {
+    return Effect.suspend(() =>
+      Effect.forEach([...this.all], (socket) => socket.close, { concurrency: "unbounded", discard: true })
+    )
+  }
+
+  private servePublishing(main: RawConnection): Effect.Effect<void> {
+    const { connection } = this
+    const ready = (socket: RawConnection): void => {
+      this.publishing = socket
+      connection.changes.notify()
+    }
+    const serve = (socket: RawConnection) => {
+      socket.onBlockedChange = () => connection.reviewBlocked()
+      socket.onEnd = (closed) => this.publishingEnded(main, socket, closed)
+      if (socket.closed === undefined) ready(socket)
+      else socket.onEnd(socket.closed)
+      return Effect.asVoid(socket.awaitEnd)
+    }
+    const share = (error: ConnectError) => {
+      if (main.closed !== undefined) return Effect.void
+      ready(main)
+      if (this.hasWarned) return Effect.void
+      this.hasWarned = true
+      return Effect.logWarning(
+        "Publishers share the connection's one socket, so an alarm on the broker will hold up its consumers too. " +
+          `Allow a second connection, or set publishSocket: "shared". ${error.message}`
+      )
+    }
+    return Effect.scoped(Effect.matchEffect(this.open(main), { onSuccess: serve, onFailure: share }))
+  }
+
+  /**
+   * A close over a message concerns only the publishers, who get a new socket. Any other loss is likely to have hit the
+   * main socket too, so it becomes one outage of both.
+   */
+  private publishingEnded(main: RawConnection, socket: RawConnection, closed: ConnectionClosed): void {
+    const { connection } = this
+    if (main.closed !== undefined || closed.closedBy === "application") return
+    if (!blamesClient(closed) || connection.settings.schedule === undefined) return main.end(closed)
+    main.hasDoneWork ||= socket.hasDoneWork
+    this.opening = undefined
+    connection.suspects.note(closed, connection.background.now())
+    connection.reviewBlocked()
+    connection.background.fork(Effect.logWarning(`Publishers get a new socket. ${closed.message}`))
+  }
+
+  private open(main: RawConnection): Effect.Effect<RawConnection, ConnectError, Scope.Scope> {
+    return Effect.gen(this, function* () {
+      const { secret, target, username } = this.login!
+      const { renewed } = this
+      const beside: Target = {
+        ...target,
+        addresses: new AddressChoice((address) => address === target.addresses.connected),
+        connectTimeoutMillis: Math.min(target.connectTimeoutMillis, CONNECT_MILLIS)
+      }
+      const logIn = (each: Redacted.Redacted<string>) =>
+        Effect.flatMap(
+          Effect.flatMap(Effect.scope, (outer) => Scope.fork(outer, ExecutionStrategy.sequential)),
+          (scope) =>
+            openRawConnection(beside, username, each, main.background).pipe(
+              Scope.extend(scope),
+              Effect.onError(() => Scope.close(scope, Exit.void))
+            )
+        )
+      // The broker's internal user database accepts any update of a secret, but only the true one at a login.
+      const socket = yield* renewed === undefined
+        ? logIn(secret)
+        : Effect.catchTag(logIn(renewed), "AuthenticationFailed", () => logIn(secret))
+      yield* Effect.acquireRelease(
+        Effect.sync(() => this.all.add(socket)),
+        () => Effect.sync(() => this.all.delete(socket))
+      )
+      if (main.closed !== undefined) socket.end(main.closed)
+      else if (this.renewed !== renewed) this.renew(socket, this.renewed!)
+      return socket
+    })
+  }
+
+  /** A failure needs no report: the broker then closes the socket. */
+  private renew(socket: RawConnection, secret: Redacted.Redacted<string>): void {
+    this.connection.background.fork(Effect.ignore(socket.updateSecret(secret, "The secret was renewed")))
+  }
+}
