@@ -8,9 +8,8 @@ import * as TestAnnotation from "effect/TestAnnotation"
 import * as TestAnnotations from "effect/TestAnnotations"
 
 /**
- * Gives a function that keeps a `TestClock` from moving for a moment. Before each step the clock waits only until its
- * supervised fibers look the same for a few turns, and it knows nothing of messages that are under way. So each call
- * shows it another fiber.
+ * Gives a function that delays a `TestClock`'s next step, so that no timeout fires while frames are still in transit.
+ * The clock steps once its set of supervised fibers has stopped changing, so each call puts a new fiber in that set.
  */
 export const holdTestClock: Effect.Effect<() => void> = Effect.gen(function* () {
   const clock = yield* Effect.clock

@@ -1,4 +1,7 @@
-/** The bridge from callbacks to a `Stream`. Its owner bounds it. Each item goes to one reader. */
+/**
+ * The bridge from callbacks to a `Stream`. It has no limit, so its owner must bound what it pushes. Each item goes to
+ * one reader.
+ */
 import * as Channel from "effect/Channel"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"

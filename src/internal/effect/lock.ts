@@ -7,12 +7,12 @@ import { type Linked, LinkedList } from "../data/linkedList.js"
 import type { Resume } from "./waiting.js"
 
 interface Waiter extends Linked<Waiter> {
-  /** Set once it is in the line. */
+  /** Set once the waiter is in `waiters`. */
   begin: Resume<void> | undefined
 }
 
 export class Lock {
-  /** The first holds the lock. */
+  /** The first waiter holds the lock. */
   private readonly waiters = new LinkedList<Waiter>()
 
   around<A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {

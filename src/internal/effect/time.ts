@@ -62,7 +62,8 @@ export const forkForResult = <A, E>(
 
 /**
  * Like `Effect.timeoutFail`, also where the caller is uninterruptible: the deadline holds there, and the caller's own
- * interruption does not get through. That takes a daemon, as an interruption always reaches a fiber's children.
+ * interruption does not get through. The effect runs under a daemon, because interrupting a fiber always interrupts its
+ * children.
  */
 export const withTimeout = <A, E, Timeout>(
   effect: Effect.Effect<A, E>,

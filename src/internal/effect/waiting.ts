@@ -8,7 +8,10 @@ export type Resume<A, E = never> = (result: Effect.Effect<A, E>) => void
  * between the two, and what it started would go on with no owner.
  */
 export const awaitCallback = <A, E>(start: (resume: Resume<A, E>) => void, cancel: () => void): Effect.Effect<A, E> =>
-  Effect.onInterrupt(Effect.async<A, E>(start), () => Effect.sync(cancel))
+  Effect.onInterrupt(
+    Effect.async<A, E>((resume) => void start(resume)),
+    () => Effect.sync(cancel)
+  )
 
 /** Lets fibers wait for a condition on plain mutable state, whose owner calls `notify` after each change. */
 export class Signal {

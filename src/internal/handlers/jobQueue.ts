@@ -41,7 +41,10 @@ export class InOrder<D> implements JobQueue<D, D> {
   }
 }
 
-/** Of each key, only one delivery is in the line or running. It keeps its key through an outage, until it has ended. */
+/**
+ * At most one delivery of each key is ready or running. A running one holds its key through an outage, so that its
+ * redelivery cannot run beside it.
+ */
 export class ByKey<D> extends InOrder<D> {
   private readonly blocked = new Map<unknown, Deque<D> | undefined>()
   private readonly keys = new Map<D, unknown>()

@@ -27,7 +27,7 @@ export const runUntilInterrupted = <StartError, E, MakeError, R>(
       group?.running.add(consumer)
       return { consumer, group }
     }),
-    // `run` races, and in an uninterruptible region a race never ends.
+    // `run` uses a race, which never ends in an uninterruptible region because it cannot interrupt the loser.
     ({ consumer }) => Effect.zipRight(consumer.start, Effect.interruptible(consumer.run)),
     ({ consumer, group }, exit) => (group === undefined ? consumer.stop(exit) : group.stop(consumer, exit))
   )

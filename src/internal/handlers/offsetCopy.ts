@@ -1,10 +1,10 @@
-/** The stored format of a saved offset's copies. It is a JSON object, so no part of one can pass for a whole one. */
+/** The stored format of a saved offset's copies. A copy is a JSON object, so a truncated one fails to parse. */
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import type { Progress } from "./progress.js"
 
 export interface Copy extends Progress {
-  /** The copy with the higher one is the later. */
+  /** Rises with each write, so the copy with the higher serial is the newer. */
   readonly serial: number
   /** Whether the plain value was written in full. If not, whatever its key holds is out of date. */
   readonly complete: boolean

@@ -1,4 +1,7 @@
-/** When a reader's progress is saved: at its start, at intervals, and at its end. A store that hangs holds up none. */
+/**
+ * When a reader's progress is saved: at its start, at intervals, and at its end. A store that hangs does not stall the
+ * reader.
+ */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import { type Background, waitAtMost } from "../effect/time.js"
@@ -34,7 +37,8 @@ export class OffsetSaver {
   stop(timeoutMillis: number): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       this.isStopped = true
-      // A save that is under way may end, so that two writes never meet. One that hangs makes way for the last.
+      // Let a running save finish, so that two writes do not overlap. If it hangs, go on, so that the final save is
+      // tried.
       yield* waitAtMost(this.saved.idle, timeoutMillis / 2)
       if (this.fiber !== undefined) yield* Fiber.interruptFork(this.fiber)
       if (yield* waitAtMost(this.save, timeoutMillis)) return

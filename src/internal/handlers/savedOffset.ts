@@ -2,8 +2,8 @@
  * One stream's offset in a `KeyValueStore`. The keys and the values are a stored format, and never change.
  *
  * A store may empty a value before it writes the next, so any write can leave just the start of one. A save therefore
- * writes a copy, then the plain value, then a copy that says so. The copies take turns between two keys, and a write
- * never touches the latest whole one.
+ * writes a copy, then the plain value, then a copy that says so. The copies alternate between two keys, so a write
+ * never damages the latest intact copy.
  */
 import type { KeyValueStore } from "@effect/platform/KeyValueStore"
 import * as Cause from "effect/Cause"
@@ -29,10 +29,10 @@ export class SavedOffset {
   readonly key: string
   /** No longer than `key`, so they fit wherever that does. */
   private readonly copyKeys: readonly [string, string]
-  /** That of the latest whole copy. Its parity tells the key. */
+  /** The serial of the latest intact copy. Its parity tells which of the two keys holds that copy. */
   private serial = -1
   private saved: string | undefined = undefined
-  /** An older value must not overtake a newer one. */
+  /** Runs saves one at a time, so that a slow write of an old offset cannot overwrite a newer one. */
   private readonly lock = new Lock()
 
   constructor(

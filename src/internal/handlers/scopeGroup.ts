@@ -21,15 +21,18 @@ interface Member {
   stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
 }
 
-/** Time for a closing scope to reach its next finalizer. */
+/** How long paused consumers stay paused, so that they take no work before the scope's next finalizer stops them. */
 const RESUME_MILLIS = 50
 
 const groups = new WeakMap<Scope.Scope, ScopeGroup>()
 
 export class ScopeGroup {
-  /** Those that the scope owns. */
+  /** The consumers that the scope owns, from `Consumer.start` or a layer. */
   readonly started: Set<Member> = new Set()
-  /** Those that run in a fiber within the scope. That fiber may outlive the scope, so they are only paused. */
+  /**
+   * The consumers from `Consumer.run`, each in a fiber within the scope. That fiber may outlive the scope, so they are
+   * only paused.
+   */
   readonly running: Set<Member> = new Set()
 
   private constructor(private readonly scope: Scope.Scope) {}
@@ -59,7 +62,9 @@ export class ScopeGroup {
     })
   }
 
-  /** A child of a scope that is closing is born closed, and runs a finalizer as soon as it is added. */
+  /**
+   * `Scope` does not tell whether it is closing. But a scope forked from a closing one runs a new finalizer at once.
+   */
   private get isClosing(): Effect.Effect<boolean> {
     return Effect.gen(this, function* () {
       let hasRun = false

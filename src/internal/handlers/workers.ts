@@ -22,7 +22,7 @@ export interface Work<Job> {
   run(job: Job): Effect.Effect<unknown, unknown>
   succeeded(job: Job): void
   failed(job: Job, cause: Cause.Cause<unknown>): Effect.Effect<void>
-  /** Its worker was interrupted. */
+  /** The job's worker was interrupted, so the job has neither succeeded nor failed. */
   abandoned(job: Job): void
 }
 
@@ -44,7 +44,10 @@ export interface RunningJob<Job> {
   interrupt(): void
 }
 
-/** Handlers that never wait would otherwise hold up acks, heartbeats and timers until the prefetch has run dry. */
+/**
+ * Workers yield to the event loop after this long. Handlers that never wait would otherwise hold up acks, heartbeats
+ * and timers until every prefetched delivery was handled.
+ */
 const SLICE_MILLIS = 10
 
 export class Workers<Job> {
@@ -106,7 +109,9 @@ export class Workers<Job> {
     })
   }
 
-  /** Whether a handler is among those who interrupted a fiber, and so is waiting for it. */
+  /**
+   * Whether a handler caused this interruption. It then waits for the interrupted fiber, which must not wait for it.
+   */
   isInterruptor(cause: Cause.Cause<unknown>): boolean {
     const ids = HashSet.flatMap(Cause.interruptors(cause), FiberId.ids)
     return [...this.all].some(({ fiber }) => fiber !== undefined && HashSet.has(ids, fiber.id().id))

@@ -24,7 +24,10 @@ export const checkPrefetch = (count: number): number => checkInteger("prefetch",
 
 export class Receiving {
   private global = 0
-  /** The consumers of queue types over which the broker may close the whole connection. */
+  /**
+   * The consumers of quorum queues and streams. Some channel methods would make the broker close the connection while
+   * one exists.
+   */
   private readonly restricted = new Map<PullConsumer, "quorum" | "stream">()
   /** The broker gives a consumer the prefetch that was set last, so nothing may come between the two. */
   private readonly qosLock = new Lock()
@@ -119,7 +122,7 @@ export class Receiving {
     const { perConsumer } = this
     const isStream = queueType(ref) === "stream" || subscriptionSettings.arguments["x-stream-offset"] !== undefined
     const type = isStream ? "stream" : queueType(ref)
-    // The broker would close the connection.
+    // The broker closes the connection if a stream is consumed with no-ack.
     if (isStream && noAck) refuse("noAck", "is not supported by a stream")
     if ((isStream || type === "quorum") && this.global > 0) {
       refuse("queue", `is a ${type} queue, which does not support a global prefetch`)
@@ -136,7 +139,7 @@ export class Receiving {
       noAck,
       prefetch: noAck ? 0 : perConsumer,
       sharesChannel: true,
-      // What a reader that stops early has not seen can then go back.
+      // One at a time, so that a reader that stops early leaves the rest to be requeued.
       chunkSize: 1,
       withPrefetch: (rawChannel, consume) =>
         Effect.zipRight(

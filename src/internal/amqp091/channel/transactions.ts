@@ -105,7 +105,7 @@ export class Transactions {
     )
     return Effect.suspend(() => {
       this.isInUse = true
-      // What was published before must not be rolled back with this.
+      // Wait for earlier publishes, or a rollback of this transaction would undo them too.
       return Effect.zipRight(window.drained, select)
     })
   }

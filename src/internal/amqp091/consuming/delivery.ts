@@ -57,7 +57,7 @@ export interface Delivery extends Received {
   /** 1 at first, and one more after each wait of a retry policy. */
   readonly attempt: number
   readonly status: Status
-  /** Done with it. Acks that are made in one turn of the event loop go out together. */
+  /** Done with it. Acks that are made in one iteration of the event loop go out together. */
   readonly ack: Effect.Effect<void>
   /** Turns it down with `basic.nack`, which from RabbitMQ 4.3 on does not count towards a delivery limit. */
   readonly nack: (options?: RequeueOptions) => Effect.Effect<void>
@@ -159,7 +159,7 @@ export class QueueDelivery extends ReceivedMessage implements Delivery {
     return this.#bodyAsReceived ?? this.body
   }
 
-  /** For one that may be published again: its handler is free to change the body. */
+  /** Keeps the body as it came, so that a retry does not publish a handler's changes to it. */
   preserveBody(): void {
     this.#bodyAsReceived = Buffer.from(this.body)
   }

@@ -66,7 +66,7 @@ export class LimitGuard {
     private readonly mover: MessageMover
   ) {}
 
-  /** The application wants the broker's way for this message, so the guard lets it reach the limit. */
+  /** The application requeued this message itself, so the guard lets it reach the delivery limit. */
   requeuedOnPurpose(delivery: QueueDelivery): void {
     if (deliveryCount(delivery) + 1 >= NEAR_LIMIT) this.requeuedByApplication.increment(delivery)
   }

@@ -69,7 +69,8 @@ export const deliveryStream = (
             Effect.map(() => registration.remove())
           )
       )
-      // Overlapping pulls can leave this set on the reader's fiber, so it must stop counting when the stream ends.
+      // Overlapping pulls can leave this ref set after the stream ends. It holds the registration, which is removed by
+      // then, so a later `close` from that fiber still waits for the shutdown.
       yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, registration])
       yield* pullConsumer.start
       mover.watchQueues()

@@ -3,7 +3,9 @@ import type { ManagedConnection } from "../managed/managedConnection.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
 import { sharedTopologyChannel } from "../topology/topologyChannel.js"
 
-/** Only a classic queue honours `exclusive`. One of an unknown type gives itself away by having a second consumer. */
+/**
+ * Only a classic queue honours `exclusive`. If the type is unknown, a second consumer shows that the queue ignores it.
+ */
 export const warnIfNotExclusive = (connection: ManagedConnection, queue: QueueRef): Effect.Effect<void> => {
   const type = queueType(queue)
   const isIgnored =

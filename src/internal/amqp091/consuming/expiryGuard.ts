@@ -1,6 +1,7 @@
 /**
  * Keeps waiting and parking queues from expiring while their consumer runs. A policy with `expires` deletes a queue that
- * is not used, with its messages, and publishing is no use. AMQP does not tell whether there is such a policy.
+ * is not used, with its messages, and publishing does not count as using it. AMQP does not tell whether there is such a
+ * policy.
  *
  * - For a classic queue, a passive declaration is a use.
  * - For a quorum queue only a `basic.get` is, so its first message is fetched and nacked. That is safe only where a nack
@@ -25,7 +26,7 @@ import type { Destination, Plan } from "./retryPlan.js"
 const ROUND_MILLIS = 1500
 /** An empty queue loses nothing by expiring, but another process may put a message in it. */
 const ROUNDS_WHILE_EMPTY = 20
-/** A consumer that lasts less than this leaves no `not_found` in the broker's log. */
+/** The wait before looking for queues of an earlier process, so that short-lived consumers log no `not_found`. */
 const DISCOVERY_MILLIS = 60_000
 const ROUNDS_AFTER_FAILURE = 10
 /** A large first message is fetched less often: one round is skipped for each of these. */

@@ -36,7 +36,10 @@ const REQUEUE_SHARE = 0.75
 
 const REJECTED = "It was rejected: the broker dead-letters it, or drops it if the queue has no dead-letter exchange."
 
-/** What became of a delivery, as a sentence for the log. An effect has yet to copy the delivery. */
+/**
+ * What became of a delivery, as a sentence for the log. If it is an effect, the sentence is known only once a copy has
+ * been tried.
+ */
 type Consequence = string | Effect.Effect<string>
 
 interface Failure {
@@ -45,7 +48,7 @@ interface Failure {
 }
 
 export interface FailureContext {
-  /** Puts a delivery in line for the handler. */
+  /** Adds a delivery to the job queue. */
   handOver(delivery: QueueDelivery): void
   window(): PrefetchWindow
 }
@@ -126,7 +129,7 @@ export class FailureHandler {
     )
   }
 
-  /** Its body is not here, so it cannot be copied. Another consumer may have a higher limit. */
+  /** The parser skipped this delivery's body, so it cannot be copied. A consumer with a higher limit may handle it. */
   oversized(delivery: QueueDelivery, error: DecodeFailed): Effect.Effect<void> {
     return Effect.suspend(() => logFailure([delivery], this.turnDownOversized(delivery), Cause.fail(error)))
   }

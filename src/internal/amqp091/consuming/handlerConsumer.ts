@@ -53,7 +53,7 @@ export interface ConsumerStrategy<D extends QueueDelivery, Job> {
   readonly finish: Effect.Effect<void>
 }
 
-/** A handler that has used this share of the consumer timeout is its cause, whatever the prefetch. */
+/** A handler that has run for this share of the consumer timeout counts as stuck: a lower prefetch would not help. */
 const STUCK_SHARE = 0.9
 
 export class HandlerConsumer<D extends QueueDelivery, Job> {
@@ -145,7 +145,10 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     }
   }
 
-  /** Each shutdown runs in a fiber of its own. A handler that starts one does not wait for it, as it waits for the handler. */
+  /**
+   * Each shutdown runs in a fiber of its own. A handler that starts a shutdown must not wait for it: the shutdown waits
+   * for that handler, so they would deadlock.
+   */
   static stop<D extends QueueDelivery, Job>(
     group: ReadonlyArray<HandlerConsumer<D, Job>>,
     exit: Exit.Exit<unknown, unknown>
@@ -171,7 +174,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     }
   }
 
-  /** Puts a delivery in line for a handler. */
+  /** Adds a delivery to the job queue. */
   enqueue(delivery: D): void {
     if (this.shutdown !== undefined) return
     const { strategy } = this
@@ -241,7 +244,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   /**
    * The broker may have ended the consumer for its consumer timeout, which runs from delivery. The age of the oldest
    * delivery then tells that timeout. A handler that runs for so long is stuck, and would keep its worker for ever.
-   * If none has, deliveries waited too long for their turn, and the prefetch is too large.
+   * If none has, deliveries waited too long for a free worker, and the prefetch is too large.
    */
   private reviewTimeout(unstarted: ReadonlyArray<D>): void {
     const { background } = this.connection

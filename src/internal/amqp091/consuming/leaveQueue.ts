@@ -16,7 +16,10 @@ import type { CallError } from "../raw/requests.js"
 import { isSingleActive, mayBeQuorum } from "../state/topologyRecord.js"
 import type { ManagedSubscription } from "./managedSubscription.js"
 
-/** A quorum queue's channel puts settlements aside while 32 are pending. This leaves a margin. */
+/**
+ * The broker buffers a channel's settlements for a quorum queue while 32 are pending, and a close could overtake them.
+ * After more than this many, the consumer first waits until they are applied.
+ */
 const SAFE_SETTLE_FRAMES = 16
 /** How long nacked messages get to come back. They do so within a round trip, if they do. */
 const REDELIVERY_MILLIS = 500
@@ -69,8 +72,9 @@ const nackAll = ({ deliveries }: RawChannel): number => {
 }
 
 /**
- * AMQP does not tell a queue's arguments, so this finds out with a second consumer. A quorum queue does not count one
- * that waits. A classic queue does, but gives its active consumer all that it nacks back, without a quorum queue's header.
+ * AMQP does not tell a queue's arguments, so this finds out with a second consumer. With a single active consumer, a
+ * quorum queue leaves the second one out of its consumer count. A classic queue counts it, but redelivers every nacked
+ * message to the first. It is told from a quorum queue by the lack of `x-acquired-count`.
  */
 const mayBeSingleActive = (
   subscription: ManagedSubscription,
@@ -89,7 +93,7 @@ const mayBeSingleActive = (
     }
     // The answer to this also shows that the queue has applied every ack.
     yield* subscription.addExtra(rawChannel, 1)
-    // Where a nack counts like a close, the answer would change nothing.
+    // Before RabbitMQ 4.3 a nack counts towards the delivery limit as a close does, so closing costs nothing more.
     if (isSingleActive(queue) === true || countsNacks(rawConnection)) return true
     const count = yield* rawChannel.call(
       "queue.declare",

@@ -152,8 +152,8 @@ export class ManagedSubscription implements Subscriber {
   private attach(rawChannel: RawChannel): Effect.Effect<void, CallError> {
     const { plan } = this
     const { consumerTag, exclusive, noAck } = plan
-    // An earlier attempt may have timed out here and succeeded on the broker. Requests are answered in order, so once
-    // the prefetch is set, that has shown in `rawChannel`.
+    // An earlier `basic.consume` may have timed out here and succeeded on the broker, and must not be repeated. Replies
+    // come in order, so once the prefetch is set, `this.rawChannel` shows whether it did.
     const consume = Effect.suspend((): Effect.Effect<void, CallError> => {
       if (this.rawChannel === rawChannel || this.isStopped) return Effect.void
       if (rawChannel.deliveries.receivers.has(consumerTag)) {
@@ -161,7 +161,8 @@ export class ManagedSubscription implements Subscriber {
       }
       const args = { queue: this.queue.name, consumerTag, exclusive, noAck }
       const table = plan.position === undefined ? plan.arguments : { ...plan.arguments, ...plan.position() }
-      // Counted before the answer comes: once the broker has seen it, its end may delete an auto-delete queue.
+      // Register before `consume-ok`: once the broker has the request, this consumer's end can delete an auto-delete
+      // queue.
       this.connection.subscribers.add(this)
       this.wasRefused = false
       return Effect.tapError(

@@ -59,7 +59,7 @@ export class MessageMover {
     if (!this.queue.name.startsWith("amq.")) this.retrier.watch.discoverLater(this.defaultPlan)
   }
 
-  /** The origins for a consumer's deliveries, through which a reject by hand goes as one by policy does. */
+  /** Makes the `Origin` of a consumer's deliveries, so that `delivery.reject` is treated like `onFailure: "reject"`. */
   origins(onRequeue: (delivery: QueueDelivery) => void): (rawChannel: RawChannel) => Origin {
     const onTurnedDown: Origin["onTurnedDown"] = (delivery, requeue) => {
       if (requeue) return void onRequeue(delivery)
@@ -161,7 +161,7 @@ export class MessageMover {
     return Effect.map(Fiber.await(this.fork(first)), (exit) => (exit._tag === "Success" ? exit.value : TAKEN_BACK))
   }
 
-  /** Tries the copy again and again, until it is taken or the wait that it stood for is over. */
+  /** Keeps the delivery unsettled and retries its copy, until the broker confirms one or the retry delay is over. */
   private keep(delivery: QueueDelivery, copy: Copy | undefined, delayMillis: number): Effect.Effect<void> {
     const { background } = this.connection
     const dueAt = background.now() + delayMillis

@@ -1,7 +1,7 @@
 /**
  * The prefetch of a consumer with a handler, which changes in two cases.
  *
- * - It shrinks after a consumer timeout that was caused by deliveries waiting for their turn.
+ * - It shrinks after a consumer timeout that was caused by deliveries waiting for a free worker.
  * - Deliveries that are kept unsettled would fill it and stop the queue. The broker fixes a prefetch at `basic.consume`,
  *   so an extra consumer on the same channel brings further deliveries, and is replaced when it fills up in turn.
  */
@@ -45,7 +45,9 @@ export class PrefetchWindow {
     this.isShrinkDue = true
   }
 
-  /** Sets the prefetch, and runs `consume`. If that fails, the consumer had lost its queue and not timed out. */
+  /**
+   * Sets the prefetch, and runs `consume`. A failure shows that the earlier cancel was for a lost queue, not a timeout.
+   */
   around(rawChannel: RawChannel, consume: Effect.Effect<void, CallError>): Effect.Effect<void, CallError> {
     const prefetchCount = this.isShrinkDue ? this.shrunk : this.prefetch
     this.isShrinkDue = false

@@ -90,7 +90,7 @@ export class PullConsumer {
       const rawConnection = this.plan.sharesChannel ? subscription.rawChannel?.rawConnection : undefined
       const cancelled = rawConnection?.awaitClosingStep(() => subscription.rawChannel === undefined) ?? Effect.void
       return Effect.map(cancelled, () => {
-        // Not before the cancel is through, or the broker would deliver them here again.
+        // Requeue only after `cancel-ok`, or the broker would deliver the same messages to this consumer again.
         this.giveBack()
         this.requeue.flush()
         this.inbox.end(Option.fromNullable(this.failure))

@@ -126,7 +126,8 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
   const handlerSettings = { ...handlerSettingsOf(options, 2 * size, 16), batchSize: size }
   if (handlerSettings.prefetch < size) refuse("prefetch", `must be at least the size of a batch, which is ${size}`)
   if (options.key !== undefined) refuse("key", "cannot be used with batches")
-  // The members of a failed batch wait alike, and would meet again: one bad message would get all of them parked.
+  // A retried message gets a batch of its own. Otherwise a failed batch would form again after each delay, and one bad
+  // message would get all of it parked.
   const isRetry = ({ attempt }: QueueDelivery) => attempt > 1
   const jobQueue = new InBatches<QueueDelivery>(
     size,

@@ -142,7 +142,8 @@ export class Retrier {
     const existing = sharedTopologyChannel(this.connection)
       .checkQueue({ name, declaration: undefined })
       .pipe(
-        // Before 4.3.1 a check needs the same permission as a declaration. The publish then tells.
+        // Before RabbitMQ 4.3.1 a check needs the same permission as a declaration. Go on: the publish is returned if
+        // the queue is missing.
         Effect.catchIf(isRefusedFor("AccessRefused"), () => Effect.void),
         Effect.map(() => this.declared.add(name))
       )
@@ -159,7 +160,7 @@ export class Retrier {
     return this.declaring.around(this.unlessRefused(name, ensure))
   }
 
-  /** A misspelt name must not leave durable queues behind. */
+  /** Checks that the consumer's queue exists, so that a misspelt name leaves no waiting and parking queues behind. */
   private get requireQueue(): Effect.Effect<unknown, RequestError> {
     return Effect.catchIf(
       sharedTopologyChannel(this.connection).checkQueue(this.queue),

@@ -24,7 +24,7 @@ const foreignDeaths = (deaths: FieldValue | undefined, queue: string): FieldValu
   return kept.length > 0 ? kept : undefined
 }
 
-/** What would expire the copy, route it elsewhere or have it refused moves into headers. */
+/** `expiration`, `CC` and another user's `userId` move into headers: they would expire, reroute or refuse the copy. */
 const copyOf = (delivery: QueueDelivery, username: string, routingKey: string, extra: Table): Message => {
   const { headers, queue, userId } = delivery
   const isOwnUser = userId === username

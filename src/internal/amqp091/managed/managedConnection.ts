@@ -38,7 +38,10 @@ export class ManagedConnection {
   readonly changes: Signal = new Signal()
   readonly subscribers: Set<Subscriber> = new Set()
   readonly shutdowns: ShutdownRegistry
-  /** Held while a queue is deleted or is declared again, so that the two never cross. */
+  /**
+   * Held while a queue is deleted or is declared again, so that a replay cannot bring back a queue that is being
+   * deleted.
+   */
   readonly queueLock: Lock = new Lock()
   /** Set when no raw connection will ever come again. */
   ended: ConnectionClosed | undefined = undefined

@@ -30,7 +30,7 @@ export interface Completer {
   afterCompleting(): void
 }
 
-/** How many timed-out messages may stay unanswered before the channel is given up, which bounds the ledger. */
+/** A timed-out message stays in the ledger until the broker answers. Beyond this many, the channel is replaced. */
 const UNANSWERED_SLACK = 4096
 
 export class MessageSender implements Sender {

@@ -27,7 +27,7 @@ export interface Limits {
   readonly maxMessageSize: number
 }
 
-/** Such a body is one frame on any raw connection. */
+/** A body of up to this size fits one frame at any negotiated frame size, so it can be framed in advance. */
 const INLINE_BODY = MIN_FRAME_SIZE - FRAME_OVERHEAD
 
 const refuseBody = (body: unknown): never =>
@@ -169,7 +169,10 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     }
   }
 
-  /** A body that was lent may have been detached or resized since, and its frames would then break the raw connection. */
+  /**
+   * False if the caller has detached or resized a zero-copy body. Sending that would be a frame error, which closes the
+   * connection.
+   */
   get isWhole(): boolean {
     return this.segments === undefined || sizeOf(this.segments) === this.bodySize
   }

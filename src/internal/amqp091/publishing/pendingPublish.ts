@@ -179,7 +179,7 @@ export class PendingPublish implements Linked<PendingPublish> {
       if (this.answer === undefined) this.caller = resume
       else resume(this.answer)
     })
-    // `Effect.onInterrupt` would do the same with half as many steps again, for every message.
+    // `Effect.onInterrupt` would do the same, but take 50% more steps for every message.
     return Effect.catchAllCause(restore(answered), (cause) => {
       if (Cause.isInterrupted(cause)) this.cancel()
       return Effect.failCause(cause)

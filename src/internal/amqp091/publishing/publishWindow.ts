@@ -92,7 +92,7 @@ export class PublishWindow implements Completer {
     }
     if (pending.deadline < this.timerAt) this.setTimer(pending.deadline, pending.startedAt)
     this.admit()
-    // While messages are queued, the pump updates the gauge, once for all of them.
+    // While messages are in the `Queue`, the `pumping` fiber updates the in-flight gauge, once for all of them.
     if (this.queued === 0) this.countInFlight()
   }
 
@@ -206,7 +206,7 @@ export class PublishWindow implements Completer {
     this.registration.remove()
   })
 
-  /** Moves admitted messages on to the sender. Waiting in `Queue.take` would cost a `Deferred` for every turn. */
+  /** Moves admitted messages on to the sender. Waiting in `Queue.take` would cost a `Deferred` for every wake-up. */
   private get pumping(): Effect.Effect<void> {
     const offered = Effect.async<void>((resume) => {
       if (this.queued > 0) resume(Effect.void)

@@ -173,7 +173,7 @@ export const publisherOf = (window: PublishWindow): Publisher => {
     publishBatch: (messages, options) => {
       let isUsedUp = false
       return Effect.uninterruptibleMask((restore) => {
-        // A retry would otherwise succeed, with nothing sent.
+        // A retry would otherwise find the iterator empty, and succeed with nothing sent.
         if (isUsedUp) return new InvalidInput({ field: "messages", problem: USED_UP })
         isUsedUp = Predicate.hasProperty(messages, "next") && typeof messages.next === "function"
         const call = new PendingPublish(window, {

@@ -2,8 +2,8 @@
  * Tells which mandatory messages came back, with no header added to them.
  *
  * A return comes before the ack of its message, so it waits here for an ack that covers a message like it. The broker
- * rewrites some properties on the way, so the likest one counts. Among equal ones it is the latest that the ack covers,
- * as older confirms may be flushed along with it.
+ * rewrites some properties on the way, so the message with the fewest differences is chosen. Among equal messages the
+ * latest is chosen, as the ack may also cover older ones that were routed.
  */
 import { isDeepStrictEqual } from "node:util"
 import { ByteReader } from "../../bytes/byteReader.js"
@@ -27,7 +27,7 @@ const hasBody = ({ bodyAt, bodySize, buffer, end, segments }: OutgoingMessage, r
   const body = asBuffer(returned.body)
   if (bodyAt < end) return body.equals(buffer.subarray(bodyAt + FRAME_PREFIX_SIZE, end - 1))
   let at = 0
-  // A message that has timed out has given up its segments, and its size must do.
+  // A message that has timed out has released its body, so only its size can be compared.
   return (segments ?? []).every((segment) => body.subarray(at, (at += segment.length)).equals(segment))
 }
 

@@ -35,7 +35,10 @@ const snapshotTable = (table: Table): Table => {
   return readTable(new ByteReader(out.take()), "keepRaw")
 }
 
-/** The message as it is now, but for a body that is lent. An invalid one is left for the encoder to refuse. */
+/**
+ * The message as it is now, except that a body with `release` is not copied. An invalid one is left for the encoder to
+ * refuse.
+ */
 export const snapshotMessage = (message: Message): Message => {
   try {
     const copy = completed(message)

@@ -7,7 +7,10 @@ import { batchFailed, type PendingPublish } from "./pendingPublish.js"
 interface Entry {
   readonly pending: PendingPublish
   isLogged: boolean
-  /** Set when a flush reports it: the number of the latest flush that had begun. Those report it too. */
+  /**
+   * The number of the latest flush that had begun when this failure was first reported. Flushes up to that one report
+   * it too, so that no concurrent flush succeeds in spite of it.
+   */
   reportedUpTo: number
 }
 

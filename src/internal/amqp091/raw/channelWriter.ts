@@ -22,7 +22,7 @@ export interface Content extends WriteListener {
 }
 
 export interface ContentSource {
-  /** The message that it returns is as good as sent, and takes the next confirm number. */
+  /** The returned message counts as sent: it takes the next confirm number, and can no longer be withdrawn. */
   next(): Content | undefined
 }
 

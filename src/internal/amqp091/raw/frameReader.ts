@@ -50,7 +50,7 @@ export class FrameReader implements PipeListener {
     this.firstByte ??= chunk[0]
     this.onRead()
     try {
-      // A stranger's answer may be too short for the parser to look at.
+      // A server that is not a broker may send less than a frame header, and the parser would wait for more.
       if (this.firstByte !== undefined && this.firstByte !== FRAME_METHOD)
         throw new ProtocolError("its first byte begins no method frame")
       this.parser.parse(chunk, this.inbox.items)

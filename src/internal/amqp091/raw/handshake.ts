@@ -1,4 +1,7 @@
-/** From a dial to an open raw connection, under one deadline. Each way in which that fails gets an error that names the cure. */
+/**
+ * From a dial to an open raw connection, under one deadline. Each way in which that fails gets an error that says how
+ * to fix it.
+ */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
@@ -108,7 +111,7 @@ class Handshake {
     return this.loginTooLarge() ?? this.failure("Timeout", `the broker did not finish the handshake ${waited}`)
   }
 
-  /** Listens at once, and returns the wait. */
+  /** Starts listening within the call, so that no frame is missed, and returns an effect that waits for the frame. */
   private expect<Name extends Step>(
     rawConnection: RawConnection,
     step: Name
@@ -166,7 +169,10 @@ class Handshake {
     return this.failure("Closed", `the handshake was cut short: ${replyText}. ${hint}.`)
   }
 
-  /** The limit is a setting of the broker, which does not announce it, and hangs up without a word. */
+  /**
+   * The broker closes the socket with no error if the login exceeds its `initial_frame_max`, which it does not
+   * announce.
+   */
   private loginTooLarge(): AuthenticationFailed | undefined {
     if (this.step !== "connection.tune" || this.loginSize <= MIN_FRAME_SIZE) return undefined
     return this.refusal(

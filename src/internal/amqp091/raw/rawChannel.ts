@@ -172,7 +172,9 @@ export class RawChannel {
     this.channelWriter.send(encodeMethod(this.number, "basic.nack", { deliveryTag: 0, multiple: true, requeue: true }))
   }
 
-  /** A peer that keeps asking and never reads would otherwise make answers pile up. */
+  /**
+   * Replies to a method from the broker. Unsent replies are limited, or a peer that never reads would exhaust memory.
+   */
   private answer(frame: Uint8Array): void {
     if (this.channelWriter.backlog >= MAX_UNSENT_ANSWERS)
       throw new ProtocolError(`channel ${this.number} is being flooded`)
