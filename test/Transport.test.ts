@@ -75,7 +75,7 @@ describe.concurrent.each(transports)("a connection over $name", ({ front, transp
       yield* Effect.promise(() => proxy.accept())
       yield* queue.publish({ body: "after" }, { timeout: "30 seconds" })
       yield* eventually(() => received.length > 0)
-      expect([received, proxy.connections]).toEqual([["after"], 1])
+      expect([received, proxy.connections]).toEqual([["after"], 2])
       expect(dump(events)).not.toContain("s3cret")
     })
   )

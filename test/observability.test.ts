@@ -289,7 +289,7 @@ describe("metrics", () => {
       for (const text of ["reject", "requeue"]) channel.sendToQueue(queue.name, Buffer.from(text))
       yield* acked(1)
       // A round trip on the connection shows that the ack has left.
-      yield* Effect.scoped(provide(Publisher.make()))
+      yield* provide(Topology.checkQueue(queue.name))
       channel.sendToQueue(queue.name, Buffer.from("stale"))
       yield* acked(2)
       yield* untilState(connection, "Connected")

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Layer, Schema, TestClock, TestContext } from "effect"
+import { Effect, Schema, TestClock, TestContext } from "effect"
 import { Consumer, type Delivery, Topology } from "effect-rabbitmq"
 import {
   countOf,
@@ -77,7 +77,7 @@ it.scopedLive("a cut during the move to the parking queue parks the message at m
       const queue = yield* queueWith(["x"], { type: "quorum" })
       const frames = proxy.record()
       proxy.intercept((frame) =>
-        frame.direction === "toClient" && frame.connection === 1 && isBasic("ack")(frame) ? "cut" : "forward"
+        frame.direction === "toClient" && frame.connection === 2 && isBasic("ack")(frame) ? "cut" : "forward"
       )
       yield* Effect.scoped(
         Effect.zipRight(
@@ -126,10 +126,10 @@ describe.concurrent("under a policy that expires unused queues", () => {
         Consumer.decoded(Schema.Number, () => Effect.void)
       )
       yield* connected()(Effect.zipRight(start, untilCount(`${queue.name}.parked`, 1)))
-      const clock = yield* Layer.build(TestContext.TestContext)
-      yield* Effect.provide(connected()(Effect.all([start, TestClock.adjust("1 minute"), Effect.never])), clock).pipe(
-        Effect.forkScoped
-      )
+      yield* Effect.provide(
+        connected()(Effect.all([start, TestClock.adjust("1 minute"), Effect.never])),
+        TestContext.TestContext
+      ).pipe(Effect.forkScoped)
       yield* policyFor(queue.name + "[.]", { expires: 4000 })
       yield* Effect.repeatN(untilExpiryHasStruck(queue.name, "quorum"), 1)
       yield* untilCount(`${queue.name}.parked`, 1)

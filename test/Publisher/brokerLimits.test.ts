@@ -22,7 +22,7 @@ it.scopedLive("a body above the broker's limit fails alone, and is not sent agai
       failures: [1, 3].map((index) => ({ index, error }))
     })
     expect(new Set(yield* queue.texts)).toEqual(new Set(["before", "between", "after"]))
-    expect(proxy.accepted).toBe(1)
+    expect(proxy.accepted).toBe(2)
   })
 )
 

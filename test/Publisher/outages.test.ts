@@ -156,7 +156,7 @@ describe.concurrent("a message that kills the connection", () => {
         failures: [{ index: 5, error: { _tag: "ConnectionClosed", closedBy: "broker", outcome: "MayHaveArrived" } }]
       })
       expect(new Set(yield* queue.texts)).toEqual(new Set(numbers(11).filter((body) => body !== "5")))
-      expect(proxy.accepted).toBe(3)
+      expect(proxy.accepted).toBe(4)
     })
   )
 

@@ -179,7 +179,7 @@ describe.concurrent("a message that closes the channel", () => {
         expect(new Set(texts)).toEqual(new Set(numbers(22).filter((body) => body !== "10")))
         expect(texts.filter((text) => Number(text) > 10)).toEqual(numbers(11, 11))
         expect(frames.filter((frame) => frame.type === 3 && String(frame.payload) === "offender")).toHaveLength(1)
-        expect(proxy.accepted).toBe(1)
+        expect(proxy.accepted).toBe(2)
       })
     )
   }

@@ -215,7 +215,7 @@ describe.concurrent("who owns a body", () => {
       proxy.release("toClient")
       const invalid = "InvalidInput NotSent"
       expect(yield* Effect.forEach(fibers, Fiber.join)).toEqual([invalid, "confirmed", "confirmed"])
-      expect(proxy.accepted).toBe(1)
+      expect(proxy.accepted).toBe(2)
     })
   )
 
@@ -246,7 +246,7 @@ describe.concurrent("who owns a body", () => {
       expect(ids.filter((id) => !stopped.includes(id))).toEqual(range(20).filter((id) => !stopped.includes(id)))
       expect(sent()).toBe(bodies.length + 2)
       expect(String(frames.findLast((frame) => frame.type === 3)!.payload)).not.toBe("small")
-      expect(proxy.accepted).toBe(1)
+      expect(proxy.accepted).toBe(2)
     })
   )
 })

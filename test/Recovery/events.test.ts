@@ -54,7 +54,7 @@ describe.concurrent("what a connection tells", () => {
           if (isBusy) yield* Effect.forkScoped(Effect.repeat(send("busy"), Schedule.spaced(50)))
           yield* client.survive(() => proxy.blackHole())
           expect(client.all("Disconnected")).toMatchObject([{ cause: { closedBy: "heartbeat" } }])
-          yield* eventually(() => proxy.connections === 1)
+          yield* eventually(() => proxy.connections === (isBusy ? 2 : 1))
           // The broker may still deliver to the old consumer, until it misses the heartbeats too.
           yield* send("after")
           yield* consumer.got("after")

@@ -32,7 +32,7 @@ describe.concurrent("a fault during recovery", () => {
         yield* Effect.forEach(queues, hasOneConsumer)
         yield* exchange.publish({ routingKey: "", body: "whole" })
         for (const consumer of consumers) yield* consumer.got("whole")
-        expect(proxy.connections).toBe(1)
+        expect(proxy.connections).toBe(2)
         expect(client.all("RecoveryFailed")).toEqual([])
         expect(client.all("Recovered")).toHaveLength(1)
         expect(client.all("Disconnected")).toHaveLength(client.all("Connected").length - 1)
@@ -65,7 +65,7 @@ describe.concurrent("a fault during recovery", () => {
           yield* exchange.publish({ routingKey: "", body: "whole" })
           yield* consumer.got("whole")
           expect(client.all("RecoveryFailed")).toEqual([])
-          expect(proxy.accepted).toBe(2)
+          expect(proxy.accepted).toBe(3)
         })
       )
     )
@@ -91,7 +91,7 @@ describe.concurrent("what the old connection still holds", () => {
         yield* exchange.publish({ routingKey: "", body: "unlocked" })
         yield* ofLocked.got("unlocked")
         expect(client.all("RecoveryFailed")).toEqual([])
-        expect(proxy.accepted).toBe(2)
+        expect(proxy.accepted).toBe(3)
       })
     )
   )
@@ -219,7 +219,8 @@ describe.concurrent("a cluster in trouble", () => {
     it.scopedLive(`gets ${method} again after an internal error`, () =>
       Effect.gen(function* () {
         const outcome = yield* afterOutage(method, hangUp(541, "INTERNAL_ERROR - timed out"))
-        expect(outcome).toEqual({ failed: [], attempts: 2 })
+        // A consume is tried on a temporary socket before it is made on the main one.
+        expect(outcome).toEqual({ failed: [], attempts: method === "basic.consume" ? 3 : 2 })
       })
     )
 

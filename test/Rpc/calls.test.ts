@@ -259,21 +259,18 @@ it.scopedLive("a call leaves its caller's fiber refs as they were", () =>
   })
 )
 
-it.scopedLive("a server drops a request over whose reply the broker closes the connection", () =>
+it.scopedLive("a server runs a request once even if the broker closes the connection over its reply", () =>
   withPeer((peer) =>
     Effect.gen(function* () {
       let runs = 0
-      const request = { replyTo: "amq.rabbitmq.reply-to.AAAA.b", correlationId: "1" }
       peer.on("basic.publish", (_, connection) =>
         connection.send(0, "connection.close", { replyCode: 541, replyText: "INTERNAL_ERROR" })
       )
       yield* Rpc.start("q", () => Effect.sync(() => `${++runs}`))
-      peer.connection.deliver(yield* peer.next("basic.consume"), request)
-      // The second connection ends over the reply too, which is sent alone.
-      yield* peer.until(() => peer.received("basic.consume").some(({ connection }) => connection.number === 3))
-      peer.connection.deliver(peer.received("basic.consume").at(-1)!, request, { redelivered: true })
-      yield* peer.until(() => peer.received("basic.ack").length > 0 || runs > 1)
-      expect([runs, peer.connections.length]).toEqual([1, 3])
+      const consume = yield* peer.next("basic.consume")
+      consume.connection.deliver(consume, { replyTo: "replies", correlationId: "1" })
+      yield* peer.until(() => peer.received("basic.ack").length > 0)
+      expect([runs, consume.connection.closed]).toEqual([1, false])
     })
   )
 )

@@ -50,7 +50,7 @@ export const credentialsTests = () => {
       expect(yield* echoAs(connection, SUBJECT)).toBe(SUBJECT)
       const closes = frames.filter((frame) => frame.classId === 20 && frame.methodId === 40)
       expect(closes.filter((frame) => frame.direction === "toClient")).toEqual([])
-      expect(proxy.accepted).toBe(1)
+      expect(proxy.accepted).toBe(2)
     })
   )
 
