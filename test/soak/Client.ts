@@ -18,7 +18,9 @@ export class Client {
 
   constructor(
     readonly connection: Connection.Connection,
-    private readonly proxies: ReadonlyArray<FaultProxy>
+    private readonly proxies: ReadonlyArray<FaultProxy>,
+    /** The index of the node that it tries first. */
+    readonly firstNode: number
   ) {}
 
   get proxy(): FaultProxy {
@@ -71,7 +73,7 @@ export const connectClient = (name: string, nodes: ReadonlyArray<BrokerNode>, fi
     const proxies = yield* Effect.forEach(nodes, proxyOf)
     const url = proxies.map((_, index) => proxies[(firstNode + index) % proxies.length]!.url)
     const connection = yield* Connection.make({ name, url })
-    const client = new Client(connection, proxies)
+    const client = new Client(connection, proxies, firstNode % nodes.length)
     yield* Effect.forkScoped(Stream.runForEach(connection.events, (event) => Effect.sync(() => client.note(event))))
     return client
   })

@@ -35,6 +35,10 @@ export class Tally {
   handlerFailures = 0
   /** The longest time from a message's last failure to its success. */
   longestRetryMillis = 0
+  /** The longest that the healthy queue stood still during an alarm, or while another queue or a node had no majority. */
+  longestHoldUpMillis = 0
+  /** Connections lost while a majority was missing, beyond those that the fault itself must cost. */
+  needlessDisconnections = 0
   offsetGaps = 0
   offsetRepeats = 0
   private nextOffset = 0
@@ -59,6 +63,10 @@ export class Tally {
     this.handled.add(number)
     this.longestRetryMillis = Math.max(this.longestRetryMillis, now - (this.failedAt.get(number) ?? now))
     this.failedAt.delete(number)
+  }
+
+  healthyQueueWaited(millis: number): void {
+    this.longestHoldUpMillis = Math.max(this.longestHoldUpMillis, millis)
   }
 
   offsetHandled(offset: number): void {

@@ -14,6 +14,8 @@ const tallyOf = ({
   confirmed = [0, 1, 2],
   fromStream = [0, 1, 2],
   handled = [1, 0, 0],
+  holdUps = [5200, 40],
+  needlessDisconnections = 0,
   offsets = [0, 1],
   retryMillis = 30_000
 }): Tally => {
@@ -24,6 +26,8 @@ const tallyOf = ({
   for (const number of handled) tally.handlerSucceeded(number, retryMillis)
   for (const number of fromStream) tally.fromStream.add(number)
   for (const offset of offsets) tally.offsetHandled(offset)
+  for (const millis of holdUps) tally.healthyQueueWaited(millis)
+  tally.needlessDisconnections = needlessDisconnections
   return tally
 }
 
@@ -54,6 +58,8 @@ const flaws: Record<string, Partial<Findings>> = {
     found: new Map<number, Place>([...clean.found, [0, "waiting"]])
   },
   "Longest wait for a retry, s": { tally: tallyOf({ retryMillis: 121_000 }) },
+  "Longest hold-up of a healthy queue, s": { tally: tallyOf({ holdUps: [10_000, 40] }) },
+  "Connections lost to another's trouble": { tally: tallyOf({ needlessDisconnections: 1 }) },
   "Publishes without an outcome": { unanswered: 1 },
   "Offset gaps": { tally: tallyOf({ offsets: [0, 2] }) },
   "Offsets handled twice": { tally: tallyOf({ offsets: [0, 1, 1] }) },
@@ -88,6 +94,18 @@ describe("the soak", () => {
     })
     expect(report).toMatch(/^cut +1 +2 +0 +5 +5$/m)
     expect(report).toMatch(/^node kill +1 +0 +1 +9 +9$/m)
+  })
+
+  it.each([2, 7, 200])("plans %i faults of the chosen kinds only", (count) => {
+    const chosen = ["memory alarm", "node without a majority"] as const
+    const plan = planFaults(7, count, 10_000, chosen)
+    expect(plan).toHaveLength(count)
+    expect(new Set(plan.map(({ kind }) => kind))).toEqual(new Set(chosen))
+  })
+
+  it("aims a missing majority at a connection that consumes", () => {
+    const faults = planFaults(7, 200, 10_000).filter(({ kind }) => kind.endsWith("majority"))
+    expect(faults.map(({ victims }) => victims.join().split(" ")[0])).toEqual(Array(4).fill("consumer"))
   })
 
   it.each([KINDS.length, 20, 33, 200])("plans %i faults of every kind, in order and by the seed alone", (count) => {

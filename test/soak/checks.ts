@@ -30,6 +30,9 @@ export interface Check {
 /** The first retries add about 3 MiB once, compiled code included, and the plan may put them late in the run. */
 const HEAP_GROWTH_LIMIT_MIB = 6
 
+/** A recovery may wait 5 seconds for a replay that stalls. At 10, publishes time out. */
+const HOLD_UP_LIMIT_SECONDS = 9
+
 export const median = (values: ReadonlyArray<number>): number =>
   values.toSorted((a, b) => a - b)[values.length >> 1] ?? NaN
 
@@ -55,12 +58,21 @@ export const checksOf = (findings: Findings): Array<Check> => {
     none("Confirmed and lost, stream", tally.confirmedWhere((number) => !tally.fromStream.has(number)).length),
     none("Good messages left unhandled", [...found.keys()].filter((number) => !tally.undecodable.has(number)).length),
     { name: "Longest wait for a retry, s", value: Math.ceil(tally.longestRetryMillis / 1000), limit: PATIENCE_SECONDS },
+    {
+      name: "Longest hold-up of a healthy queue, s",
+      value: Math.ceil(tally.longestHoldUpMillis / 100) / 10,
+      limit: HOLD_UP_LIMIT_SECONDS
+    },
+    none("Connections lost to another's trouble", tally.needlessDisconnections),
     none("Publishes without an outcome", unanswered),
     none("Offset gaps", tally.offsetGaps),
     none("Offsets handled twice", tally.offsetRepeats),
     none("Entities not recovered", failedEntities.length),
     none("Protocol errors in the brokers' logs", protocolErrors.length),
-    { name: "Heap growth, MiB", value: mebibytes(late - early), limit: HEAP_GROWTH_LIMIT_MIB }
+    // There is at most one sample for each fault, and each quarter needs one.
+    ...(heap.length < 4
+      ? []
+      : [{ name: "Heap growth, MiB", value: mebibytes(late - early), limit: HEAP_GROWTH_LIMIT_MIB }])
   ]
 }
 

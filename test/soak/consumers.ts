@@ -58,6 +58,7 @@ export const startConsumers = (clients: ReadonlyArray<Client>, handlers: Handler
     yield* start
 
     return {
+      clients,
       /** Of the queue's consumers. */
       start,
       stop,

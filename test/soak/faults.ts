@@ -2,19 +2,11 @@
 import { Effect } from "effect"
 import type { BrokerNode } from "../../scripts/broker/index.js"
 import type { Client } from "./Client.js"
-import type { Consumers } from "./consumers.js"
-import type { Behaviour, Handlers } from "./Handlers.js"
+import type { Behaviour } from "./Handlers.js"
+import { alarmDuringBacklog, nodeWithoutMajority, queueWithoutMajority } from "./isolation.js"
 import type { Fault } from "./plan.js"
-import type { Publishers } from "./publishers.js"
+import type { Targets } from "./targets.js"
 import { inTime, waitFor } from "./waiting.js"
-
-export interface Targets {
-  readonly nodes: ReadonlyArray<BrokerNode>
-  readonly clients: ReadonlyArray<Client>
-  readonly publishers: Publishers
-  readonly consumers: Consumers
-  readonly handlers: Handlers
-}
 
 const SHORT_OUTAGE_MILLIS = 2000
 /** Longer than the 20 requeues, a second apart, after which RabbitMQ 4 drops a message. */
@@ -38,12 +30,10 @@ const untilNodeCanBeSpared = (node: BrokerNode) =>
   Effect.promise(() => node.ctl("eval", "true = rabbit_upgrade_preparation:await_online_quorum_plus_one(60000)."))
 
 /** Lets the rest of the fault's messages be published meanwhile, and ends when cluster and clients are whole again. */
-export const runFault = (
-  { at, kind, until }: Fault,
-  victims: ReadonlyArray<Client>,
-  { clients, consumers, handlers, nodes, publishers }: Targets
-): Effect.Effect<void, Error> =>
+export const runFault = (fault: Fault, victims: ReadonlyArray<Client>, targets: Targets): Effect.Effect<void, Error> =>
   Effect.gen(function* () {
+    const { at, kind, until } = fault
+    const { clients, consumers, handlers, nodes, publishers } = targets
     const publishRest = publishers.allow(until)
     const publishOver = (millis: number, from = at, to = until) =>
       Effect.gen(function* () {
@@ -60,6 +50,7 @@ export const runFault = (
         waitFor("a handler to be called", () => handlers.calls > 0),
         meanwhile
       ]).pipe(Effect.ensuring(handlers.set("succeed")))
+    const untilUnblocked = waitFor("the publishers to be unblocked", () => !clients.some(({ isBlocked }) => isBlocked))
     const clientsOf = (node: BrokerNode) => clients.filter((client) => nodes[client.nodeIndex] === node)
     const node = nodes[victims[0]?.nodeIndex ?? 0]!
 
@@ -84,7 +75,13 @@ export const runFault = (
           Effect.raceFirst(Effect.forever(Effect.delay(publishers.sendProbes(1), 100))),
           Effect.ensuring(Effect.promise(() => node.setMemoryAlarm(false)))
         )
-        return yield* waitFor("the publishers to be unblocked", () => !clients.some(({ isBlocked }) => isBlocked))
+        return yield* untilUnblocked
+      case "alarm during a backlog":
+        return yield* Effect.zipRight(alarmDuringBacklog(fault, node, targets), untilUnblocked)
+      case "queue without a majority":
+        return yield* queueWithoutMajority(fault, victims[0]!, publishOver, targets)
+      case "node without a majority":
+        return yield* nodeWithoutMajority(victims[0]!, publishRest, targets)
       case "node kill": {
         const recovery = expectRecovery(clientsOf(node))
         yield* Effect.promise(() => node.kill())

@@ -16,6 +16,7 @@ const { values } = parseArgs({
   options: {
     messages: { type: "string" },
     faults: { type: "string" },
+    kinds: { type: "string" },
     seed: { type: "string" },
     library: { type: "string" },
     quick: { type: "boolean" },
@@ -37,8 +38,12 @@ const wholeNumber = (name: "messages" | "faults" | "seed", fallback: number, lea
 
 if (globalThis.gc === undefined) refuse("The soak needs node --expose-gc")
 const seed = wholeNumber("seed", Date.now() % 1_000_000, 0)
-const faults = wholeNumber("faults", values.quick ? 20 : 200, KINDS.length)
-const messages = wholeNumber("messages", values.quick ? 40_000 : 1_000_000, 10 * faults)
+const kinds = [...new Set(values.kinds?.split(",") ?? KINDS)].map(
+  (name) => KINDS.find((kind) => kind === name.trim()) ?? refuse(`--kinds takes some of: ${KINDS.join(", ")}`)
+)
+const quickFaults = values.kinds === undefined ? 20 : kinds.length
+const faults = wholeNumber("faults", values.quick ? quickFaults : 200, kinds.length)
+const messages = wholeNumber("messages", faults * (values.quick ? 2000 : 5000), 10 * faults)
 
 if (values.library !== undefined) {
   if (!existsSync(values.library)) refuse("--library must be the index file of a copy of the library")
@@ -54,7 +59,7 @@ progress(`Seed ${seed}`)
 // A client adopts the broker's heartbeat if that is shorter. With 60 seconds, a black hole would last two minutes.
 const cluster = await startCluster(3, { log: progress, config: { heartbeat: 2 } })
 try {
-  const findings = await soak(cluster.nodes, messages, planFaults(seed, faults, messages), progress).pipe(
+  const findings = await soak(cluster.nodes, messages, planFaults(seed, faults, messages, kinds), progress).pipe(
     Logger.withMinimumLogLevel(values.verbose ? LogLevel.Debug : LogLevel.Fatal),
     Effect.runPromise
   )

@@ -2,10 +2,13 @@ import { Random } from "../fuzz/Random.js"
 
 /** How many of 200 faults are of each kind. The slow kinds are the rarer ones, which keeps a full run short. */
 const SHARES = {
-  cut: 56,
+  cut: 50,
   "half-cut": 32,
   "black hole": 10,
-  "memory alarm": 8,
+  "memory alarm": 6,
+  "alarm during a backlog": 4,
+  "queue without a majority": 2,
+  "node without a majority": 2,
   "node kill": 5,
   "node pause": 5,
   "rolling restart": 2,
@@ -35,26 +38,35 @@ export interface Fault {
   readonly until: number
 }
 
+const needsConsumer = (kind: Kind): boolean => kind.endsWith("without a majority")
+
 const victimCount = (kind: Kind, random: Random): number => {
   if (kind === "cut" || kind === "half-cut" || kind === "black hole") return 1 + random.below(2)
-  return kind === "node kill" || kind === "node pause" ? 1 : 0
+  return kind === "node kill" || kind === "node pause" || needsConsumer(kind) ? 1 : 0
+}
+
+/** One of each kind, and the rest by their shares. What rounding leaves goes to the first kind. */
+const kindsOf = (faults: number, chosen: ReadonlyArray<Kind>): Array<Kind> => {
+  const spareShares = chosen.reduce((sum, kind) => sum + SHARES[kind] - 1, 0)
+  const kinds = chosen.flatMap((kind) =>
+    Array<Kind>(1 + Math.floor(((faults - chosen.length) * (SHARES[kind] - 1)) / spareShares)).fill(kind)
+  )
+  while (kinds.length < faults) kinds.push(chosen[0]!)
+  return kinds
 }
 
 /**
- * One fault in each equal stretch of the messages, and one of every kind at least.
+ * One fault in each equal stretch of the messages, and one of every chosen kind at least.
  * The connections are hit in turn, which gives each the time that the default backoff needs to start afresh.
  */
-export const planFaults = (seed: number, faults: number, messages: number): Array<Fault> => {
+export const planFaults = (seed: number, faults: number, messages: number, chosen = KINDS): Array<Fault> => {
   const random = new Random(seed, 0)
-  const spare = (count: number) => count - KINDS.length
-  const kinds = KINDS.flatMap((kind) =>
-    Array<Kind>(1 + Math.floor((spare(faults) * (SHARES[kind] - 1)) / spare(200))).fill(kind)
-  )
-  while (kinds.length < faults) kinds.push("cut")
+  const kinds = kindsOf(faults, chosen)
   const stretch = Math.floor(messages / faults)
   let nextVictim = random.below(CONNECTIONS.length)
   return Array.from({ length: faults }, (_, index) => {
     const kind = kinds.splice(random.below(kinds.length), 1)[0]!
+    while (needsConsumer(kind) && !CONNECTIONS[nextVictim % CONNECTIONS.length]!.startsWith("consumer")) nextVictim++
     const from = index * stretch
     return {
       kind,

@@ -12,6 +12,13 @@ const CALLERS_PER_PUBLISHER = 256
 /** One message in so many is undecodable throughout, so that faults also meet copies on their way to be parked. */
 const UNDECODABLE_EVERY = 997
 
+/** Whoever waits for a probe sends more, so a failure needs no handling. */
+const probesThrough = (publisher: Publisher.Publisher) => (count: number) =>
+  Effect.ignore(publisher.publishBatch(Array.from({ length: count }, () => ({ routingKey: QUEUE, body: PROBE }))))
+
+/** Lets a connection that otherwise only consumes send probes. */
+export const probesFrom = (client: Client) => Effect.map(client.provide(Publisher.make()), probesThrough)
+
 export type Publishers = Effect.Effect.Success<ReturnType<typeof startPublishers>>
 
 /** A publish that fails is counted, and made again. */
@@ -58,10 +65,6 @@ export const startPublishers = (clients: ReadonlyArray<Client>, tally: Tally) =>
       hasTaken: (count: number) => taken >= count,
       allow: (count: number) => Effect.suspend(() => ((allowed = Math.max(allowed, count)), gate.open)),
       makeNextUndecodable: (count: number) => void (undecodableUntil = taken + count),
-      /** Whoever waits for a probe sends more, so a failure needs no handling. */
-      sendProbes: (count: number) =>
-        Effect.ignore(
-          publishers[0]!.publishBatch(Array.from({ length: count }, () => ({ routingKey: QUEUE, body: PROBE })))
-        )
+      sendProbes: probesThrough(publishers[0]!)
     }
   })

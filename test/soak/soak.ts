@@ -61,7 +61,7 @@ export const soak = (
         yield* publishers.allow(fault.at)
         yield* waitFor(`message ${fault.at} to be published`, () => publishers.hasTaken(fault.at))
         const since = performance.now()
-        yield* runFault(fault, victims, { nodes, clients, publishers, consumers, handlers })
+        yield* runFault(fault, victims, { nodes, clients, publishers, consumers, handlers, tally })
         yield* untilAllFlows(fault.until)
         const millis = Math.round(performance.now() - since)
         faults.push({ ...fault, millis })
