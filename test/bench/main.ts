@@ -6,6 +6,7 @@ import { type Counterpart, nothing, startRabbitMq, startResponder } from "./coun
 import { measure } from "./measure.js"
 import { HELP, type Options, parseOptions } from "./options.js"
 import { summarizeProfile } from "./profile.js"
+import { measureRecovery } from "./recovery/measure.js"
 import { readPage, writeDocs } from "./report/docs.js"
 import { rounded } from "./report/figures.js"
 import { describeSetUp } from "./report/setUp.js"
@@ -23,7 +24,6 @@ const messageOf = (error: unknown): string => (error instanceof Error ? error.me
 /** Stops at the first failure: figures beside a lost message are worth nothing. */
 const measureAll = async (options: Options): Promise<Results> => {
   const entries = schedule(options.workloads, options.clients, options.rounds)
-  if (entries.length === 0) throw new Error("None of these clients runs any of these workloads")
   const samples: Record<string, Array<Sample>> = {}
   const interruption = new AbortController()
   const { signal } = interruption
@@ -75,7 +75,10 @@ const measureAll = async (options: Options): Promise<Results> => {
   if (options.quick) await Promise.all(phases.map((run) => run()))
   else for (const run of phases) await run()
   signal.throwIfAborted()
-  return { command: options.command, setUp: describeSetUp(brokerVersion), workloads: options.workloads, samples }
+  const recovery = options.recovery && (await measureRecovery(options.recovery, options.clients))
+  if (entries.length === 0 && !recovery) throw new Error("None of these clients runs any of these workloads")
+  const setUp = describeSetUp(brokerVersion ?? recovery?.brokerVersion)
+  return { command: options.command, setUp, workloads: options.workloads, samples, recovery }
 }
 
 const main = async (args: Array<string>): Promise<void> => {

@@ -1,7 +1,12 @@
 /** The command line. */
 import { parseArgs } from "node:util"
-import { type Client, CLIENTS, type Job, MB, OURS, type Workload } from "./types.js"
+import { DEFAULT_ROUNDS } from "./schedule.js"
+import { type Client, CLIENTS, type Job, MB, OURS, type RecoveryJob, type Workload } from "./types.js"
 import { workloads } from "./workloads.js"
+
+/** It times one event and not a flow of messages, so it has none of the other workloads' settings. */
+const RECOVERY = { name: "recovery", title: "Recovery of 1,000 bound queues over a 20 ms round trip", queues: 1000 }
+const QUICK_RECOVERY_QUEUES = 10
 
 export const HELP = `Usage: npm run bench -- [flags]
 
@@ -21,10 +26,12 @@ export const HELP = `Usage: npm run bench -- [flags]
 Lost messages and errors give a nonzero exit code. A missed target does not.
 
 Workloads:
-${workloads.map(({ name, ours, title }) => `  ${name.padEnd(24)}${title} (against ${ours.against})`).join("\n")}`
+${workloads.map(({ name, ours, title }) => `  ${name.padEnd(24)}${title} (against ${ours.against})`).join("\n")}
+  ${RECOVERY.name.padEnd(24)}${RECOVERY.title} (against a private RabbitMQ)`
 
 export interface Options {
   readonly workloads: ReadonlyArray<Workload>
+  readonly recovery: RecoveryJob | undefined
   readonly clients: ReadonlyArray<Client>
   readonly seconds: number
   readonly rounds: number | undefined
@@ -96,13 +103,16 @@ export const parseOptions = (args: Array<string>): Options => {
     if (typeof value !== "string") return `--${name}`
     return `--${name} ${name === "url" ? "<url>" : value.includes("*") ? `"${value}"` : value}`
   })
+  const chosen = select("workload", values.workload ?? "*", [...workloads, RECOVERY], (each) => each.name)
+  const rounds = positive("rounds", values.rounds) ?? (quick || profile ? 1 : undefined)
   return {
-    workloads: select("workload", values.workload ?? "*", workloads, (each) => each.name).map((each) =>
-      resize(each, size, count, quick)
-    ),
+    workloads: workloads.filter((each) => chosen.includes(each)).map((each) => resize(each, size, count, quick)),
+    recovery: chosen.includes(RECOVERY)
+      ? { queues: quick ? QUICK_RECOVERY_QUEUES : RECOVERY.queues, rounds: rounds ?? DEFAULT_ROUNDS }
+      : undefined,
     clients: select("client", values.client ?? (profile ? OURS : "*"), CLIENTS, (each) => each),
     seconds: positive("seconds", values.seconds, false) ?? 1,
-    rounds: positive("rounds", values.rounds) ?? (quick || profile ? 1 : undefined),
+    rounds,
     url,
     quick,
     profile,

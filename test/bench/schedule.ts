@@ -1,7 +1,7 @@
 /** The order of the measurements. */
 import { type Client, type Job, keyOf, OURS, PEERS, type Workload } from "./types.js"
 
-const DEFAULT_ROUNDS = 3
+export const DEFAULT_ROUNDS = 3
 
 export interface Entry {
   readonly label: string

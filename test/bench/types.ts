@@ -84,6 +84,19 @@ export interface Sample {
   readonly responderShare: number | undefined
 }
 
+export interface RecoveryJob {
+  readonly queues: number
+  readonly rounds: number
+}
+
+export interface RecoveryResults {
+  readonly brokerVersion: string
+  readonly queues: number
+  readonly roundTripMillis: number
+  /** From the cut until the topology is back, for each round. */
+  readonly times: ReadonlyArray<{ readonly client: Client; readonly seconds: ReadonlyArray<number> }>
+}
+
 /** Everything that a report is drawn from. */
 export interface Results {
   readonly command: string
@@ -91,6 +104,7 @@ export interface Results {
   readonly workloads: ReadonlyArray<Workload>
   /** By `keyOf`, one for each round. */
   readonly samples: Readonly<Record<string, ReadonlyArray<Sample>>>
+  readonly recovery?: RecoveryResults | undefined
 }
 
 export const keyOf = (client: Client, job: Job): string => `${client} ${JSON.stringify(job, Object.keys(job).sort())}`

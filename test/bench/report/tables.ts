@@ -1,5 +1,6 @@
 /** The results as Markdown. The terminal also shows each target and whether it was met, and the docs do not. */
 import { format } from "prettier"
+import { median } from "../statistics.js"
 import { type Job, MB, OURS, type Race, type Results } from "../types.js"
 import { type Figures, figuresOf, judgeContrast, judgeRace, MAX_NOISE, percent, rounded } from "./figures.js"
 
@@ -128,9 +129,28 @@ const memory = (results: Results): Section =>
     })
   )
 
+const RECOVERY_TARGET_SECONDS = 5
+
+const recovery = ({ recovery }: Results): Section =>
+  section(
+    "Recovery",
+    "Seconds from a cut until durable queues, each with one binding, are declared again on RabbitMQ: until " +
+      "`Recovered`, or for rabbitmq-client until its next publish is confirmed. Each client's default delay before it " +
+      "reconnects is included. The other peers leave bindings to the application.",
+    ["Client", ">Queues", ">Round trip ms", ">Seconds", ...TARGET_COLUMNS],
+    recovery?.times.map(({ client, seconds }) => [
+      client,
+      rounded(recovery.queues),
+      `${recovery.roundTripMillis}`,
+      median(seconds)!.toFixed(2),
+      client === OURS ? `< ${RECOVERY_TARGET_SECONDS} s` : "–",
+      verdict(client === OURS ? median(seconds)! < RECOVERY_TARGET_SECONDS : undefined)
+    ]) ?? []
+  )
+
 /** Formatted, so that the columns line up and the docs pass the lint. */
 export const renderTables = (results: Results, place: "terminal" | "docs" = "terminal"): Promise<string> => {
-  const sections = [standings, contrasts, memory, details]
+  const sections = [standings, contrasts, memory, recovery, details]
     .map((make) => make(results))
     .flatMap((each) => render(place === "docs" ? withoutTargets(each) : each))
   return format([`\`${results.command}\` on ${results.setUp}.`, ...sections].join("\n\n"), { parser: "markdown" })
