@@ -9,7 +9,7 @@ import { connected, faultProxy, uniqueName } from "../support/live.js"
 import { atLeast } from "../support/sharedBroker.js"
 import { collect, methodOf, newExchange, watched } from "./support.js"
 
-/** The broker takes 30 seconds to refuse a declaration, and the default backoff can add as much. */
+/** Longer than `waitFor` waits, whose failure says what did not happen. */
 const TIMEOUT_MILLIS = 150_000
 /** A publish's default timeout. */
 const LONGEST_ROUND_TRIP = "10 seconds"
@@ -58,17 +58,16 @@ describe.runIf(atLeast("4.3"))("on a cluster of three nodes, with default option
         proxy.cut()
         const traffic = yield* Effect.fork(Effect.raceFirst(healthy.traffic, waiting.join))
         yield* Effect.gen(function* () {
-          yield* waitFor("the broker to refuse the consumer twice", () => internalErrors(frames).length >= 2)
+          yield* waitFor("the broker to refuse the consumer five times", () => internalErrors(frames).length >= 5)
           yield* healthy.roundTrip
-          expect(client.all("Disconnected")).toHaveLength(1)
 
           yield* startOther
           yield* Effect.retry(absent.publish({ body: "back" }), { times: 3 })
           yield* waitFor("the consumer to resume", () => waiting.bodies.includes("back"))
         }).pipe(Effect.raceFirst(Fiber.join(traffic)))
         yield* client.seen("Recovered")
-        expect(client.all("Disconnected")).toHaveLength(1)
         expect(client.all("RecoveryFailed")).toEqual([])
+        expect(client.all("Disconnected").map(({ cause }) => cause.closedBy)).toEqual(["network"])
       }).pipe(connected({ url: proxy.url }))
     })
   )
@@ -90,18 +89,21 @@ describe.runIf(atLeast("4.3"))("on a cluster of three nodes, with default option
           yield* Effect.scoped(
             Effect.gen(function* () {
               yield* suspendMetadataStore(stuck!)
-              const frames = first.record()
               first.cut()
               const hasMoved = () => second.accepted > 0 && client.tags.at(-1) === "Recovered"
               yield* Effect.raceFirst(waitFor("recovery on the next node", hasMoved), healthy.traffic)
-              expect(internalErrors(frames)).not.toEqual([])
+              // The stuck node was tried first, or the test would show nothing.
+              expect(client.all("Connected").map(({ endpoint }) => endpoint)).toEqual([
+                first.url,
+                first.url,
+                second.url
+              ])
               expect(yield* client.connection.state).toEqual({ _tag: "Connected", endpoint: second.url })
               yield* healthy.roundTrip
               yield* exchange.publish({ body: "remembered" })
               yield* listener.got("remembered")
             })
           )
-          expect(client.all("Disconnected").length).toBeLessThanOrEqual(2)
           expect(client.all("RecoveryFailed")).toEqual([])
         }).pipe(connected({ url: [first.url, second.url] }))
       })

@@ -13,7 +13,7 @@ import { inTime, waitFor } from "./waiting.js"
 
 /** Far more than all consumers prefetch, so that they cannot get through it unless the broker reads their acks. */
 const BACKLOG_PROBES = 1000
-/** The broker takes about 8 seconds to refuse a consumer of such a queue, so this covers two refusals. */
+/** Twice the timeout of a publish, and enough for several attempts to resume the consumers. */
 const NO_MAJORITY_MILLIS = 20_000
 
 /** A wait that never ends counts too. */
@@ -123,7 +123,7 @@ export const queueWithoutMajority = (
     )
   }).pipe(Effect.scoped, (run) => victim.provide(run))
 
-/** The victim reconnects to a node that cannot replay its bindings. That node closes the connection once more. */
+/** The victim reconnects to a node that cannot replay its bindings. Leaving it costs one more connection. */
 export const nodeWithoutMajority = (victim: Client, publishRest: Effect.Effect<void>, targets: Targets) =>
   Effect.gen(function* () {
     yield* suspendMetadataStore(targets.nodes[victim.firstNode]!)
