@@ -40,7 +40,7 @@ describe.runIf(atLeast("4.3"))("on a cluster of three nodes, with default option
   beforeAll(async () => void (cluster = await startCluster(3)))
   afterAll(() => cluster?.dispose())
 
-  it.scopedLive("only the consumer of a quorum queue whose node is down waits, and it resumes with the node", () =>
+  it.scopedLive("only the consumers of quorum queues without a majority wait, and they resume with the node", () =>
     Effect.gen(function* () {
       const [home, , other] = cluster.nodes
       const proxy = yield* faultProxy(home!.port)
@@ -49,25 +49,30 @@ describe.runIf(atLeast("4.3"))("on a cluster of three nodes, with default option
       yield* Effect.gen(function* () {
         const client = yield* watched
         const absent = yield* queueThatNeeds(other!, uniqueName("absent"), 1)
-        const waiting = yield* collect(absent)
+        // The broker refuses a consume of the first at once, and leaves one of the second unanswered for a minute.
+        const leaderless = yield* queueThatNeeds(other!, uniqueName("leaderless"), 2)
+        const waiting = yield* Effect.all([collect(absent), collect(leaderless)])
         const healthy = yield* healthyQueue
         yield* Effect.promise(() => other!.kill())
         yield* healthy.roundTrip
 
         const frames = proxy.record()
         proxy.cut()
-        const traffic = yield* Effect.fork(Effect.raceFirst(healthy.traffic, waiting.join))
+        const traffic = yield* Effect.fork(
+          waiting.reduce((all, { join }) => Effect.raceFirst(all, join), healthy.traffic)
+        )
         yield* Effect.gen(function* () {
-          yield* waitFor("the broker to refuse the consumer five times", () => internalErrors(frames).length >= 5)
+          yield* waitFor("the broker to refuse a consumer five times", () => internalErrors(frames).length >= 5)
           yield* healthy.roundTrip
 
           yield* startOther
-          yield* Effect.retry(absent.publish({ body: "back" }), { times: 3 })
-          yield* waitFor("the consumer to resume", () => waiting.bodies.includes("back"))
+          for (const queue of [absent, leaderless]) yield* Effect.retry(queue.publish({ body: "back" }), { times: 3 })
+          yield* waitFor("the consumers to resume", () => waiting.every(({ bodies }) => bodies.includes("back")))
         }).pipe(Effect.raceFirst(Fiber.join(traffic)))
         yield* client.seen("Recovered")
         expect(client.all("RecoveryFailed")).toEqual([])
-        expect(client.all("Disconnected").map(({ cause }) => cause.closedBy)).toEqual(["network"])
+        const [, ...lossesAfterTheCut] = client.all("Disconnected")
+        expect(lossesAfterTheCut.map(({ cause }) => cause.message)).toEqual([])
       }).pipe(connected({ url: proxy.url }))
     })
   )
