@@ -48,8 +48,15 @@ export class Certificates {
     ])
   }
 
-  pkcs12({ certFile, keyFile }: Identity, passphrase: string): Buffer {
-    return openssl("pkcs12", "-export", "-in", certFile, "-inkey", keyFile, "-passout", `pass:${passphrase}`)
+  /** `flags` are further arguments of `openssl pkcs12`. */
+  pkcs12({ certFile, keyFile }: Identity, passphrase: string, ...flags: ReadonlyArray<string>): Buffer {
+    return openssl("pkcs12", "-export", "-in", certFile, "-inkey", keyFile, "-passout", `pass:${passphrase}`, ...flags)
+  }
+
+  /** An authority below this one, and a client's certificate from it. */
+  issueIndirectly(commonName: string): { readonly intermediate: Identity; readonly client: Identity } {
+    const intermediate = this.make("Intermediate", this.ca, 2, ["basicConstraints=critical,CA:TRUE"])
+    return { intermediate, client: this.make(commonName, intermediate, 2, ["basicConstraints=CA:FALSE"]) }
   }
 
   /** The traditional format has header lines inside the PEM block. */

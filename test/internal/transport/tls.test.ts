@@ -80,6 +80,20 @@ describe("trust", () => {
     })
   )
 
+  it.scopedLive("is not given to an authority that comes with the client's certificate", () =>
+    Effect.gen(function* () {
+      const endpoint = yield* serve()
+      const pkcs12 = certificates.pkcs12(client, "", "-certfile", certificates.ca.certFile)
+      for (const identity of [{ pkcs12 }, { cert: client.cert + ca, key: client.key }]) {
+        for (const trusted of [undefined, NodeTls.rootCertificates[0]]) {
+          expect(yield* Effect.flip(greeting(endpoint, { ...identity, ca: trusted }))).toMatchObject({
+            tls: "UnknownCa"
+          })
+        }
+      }
+    })
+  )
+
   it.scopedLive("can be skipped, with a warning", () =>
     Effect.gen(function* () {
       const logs: Array<string> = []
@@ -179,6 +193,23 @@ describe("the client's certificate", () => {
   it.scopedLive.each([...forms, ...variants])("can be %s", ([, options]) =>
     Effect.gen(function* () {
       expect(yield* greeting(yield* serve(mutual), { ca, ...options })).toBe("false CN=client")
+    })
+  )
+
+  const indirect = certificates.issueIndirectly("indirect")
+  it.scopedLive.each([
+    ["AES-256-CBC", "pässwörd €"],
+    ["AES-128-CBC", ""],
+    ["CAMELLIA-256-CBC", passphrase],
+    ["PBE-SHA1-3DES", "pässwörd €".repeat(5)],
+    ["PBE-SHA1-3DES", ""],
+    ["PBE-SHA1-2DES", passphrase],
+    ["NONE", passphrase]
+  ] as const)("is sent with its chain from PKCS#12 under %s and the passphrase %j", ([cipher, passphrase]) =>
+    Effect.gen(function* () {
+      const flags = ["-certfile", indirect.intermediate.certFile, "-keypbe", cipher, "-certpbe", cipher]
+      const pkcs12 = certificates.pkcs12(indirect.client, passphrase, ...flags)
+      expect(yield* greeting(yield* serve(mutual), { ca, pkcs12, passphrase })).toBe("false CN=indirect")
     })
   )
 

@@ -29,7 +29,10 @@ export interface TlsOptions {
   readonly key?: Material | undefined
   /** Decrypts `key` or `pkcs12`. */
   readonly passphrase?: string | Redacted.Redacted<string> | undefined
-  /** The client's certificate and key as one PKCS#12 archive (`.p12`, `.pfx`), in place of `cert` and `key`. */
+  /**
+   * The client's certificate and key as one PKCS#12 archive (`.p12`, `.pfx`), in place of `cert` and `key`.
+   * Authorities in it are sent as the client's chain, and are not trusted: give those to trust as `ca`.
+   */
   readonly pkcs12?: Material | undefined
   /** Default: `"TLSv1.2"`. */
   readonly minVersion?: TlsVersion | undefined

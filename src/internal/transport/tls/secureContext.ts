@@ -12,7 +12,8 @@ import { reveal, rootOf, textAt } from "../../errors/secrets.js"
 import { checkChoice, refuse, validate } from "../../errors/validate.js"
 import { describeEndpoint, type Endpoint } from "../pipe.js"
 import type { Material, TlsFile, TlsOptions, TlsVersion } from "./options.js"
-import { holdsKey, readCertificates, readKey, unwrap } from "./pem.js"
+import { holdsKey, readCertificates, readKey } from "./pem.js"
+import { type Identity, readPkcs12 } from "./pkcs12.js"
 import { systemAuthorities } from "./trustStore.js"
 
 interface Content {
@@ -97,37 +98,34 @@ const checkSettings = (options: TlsOptions): Pick<Loaded, "passphrase" | "minVer
   return { minVersion, maxVersion, passphrase }
 }
 
-const identity = ({ cert, key, passphrase, pkcs12 }: Loaded): Tls.SecureContextOptions => {
-  if (pkcs12 !== undefined) return { pfx: unwrap(pkcs12.bytes), passphrase }
-  if (cert === undefined) return {}
-  const chain = readCertificates(cert.field, cert.bytes)
+const readIdentity = ({ cert, key, passphrase, pkcs12 }: Loaded): Identity | undefined => {
+  if (pkcs12 !== undefined) return readPkcs12(pkcs12.bytes, passphrase)
+  if (cert === undefined) return undefined
+  const certificates = readCertificates(cert.field, cert.bytes)
   const holder = key ?? (holdsKey(cert.bytes) ? cert : refuse("tls.key", "is needed with tls.cert"))
-  const privateKey = readKey(holder.field, holder.bytes, passphrase)
+  return { certificates, privateKey: readKey(holder.field, holder.bytes, passphrase) }
+}
+
+const identityOptions = ({ certificates, privateKey }: Identity): Tls.SecureContextOptions => {
   // OpenSSL wants the client's own certificate first.
   const own =
-    chain.find((pem) => new X509Certificate(pem).checkPrivateKey(privateKey)) ??
+    certificates.find((pem) => new X509Certificate(pem).checkPrivateKey(privateKey)) ??
     refuse("tls.key", "does not belong to the certificate in tls.cert")
   return {
-    cert: [own, ...chain.filter((pem) => pem !== own)].join(""),
+    cert: [own, ...certificates.filter((pem) => pem !== own)].join(""),
     key: privateKey.export({ type: "pkcs8", format: "pem" })
   }
 }
 
 const build = (loaded: Loaded): Tls.SecureContext => {
-  const { maxVersion, minVersion, passphrase, pkcs12 } = loaded
-  const own = identity(loaded)
+  const { maxVersion, minVersion, pkcs12 } = loaded
+  const identity = readIdentity(loaded)
+  const own = identity && identityOptions(identity)
   const ca = loaded.ca?.flatMap(({ bytes, field }) => readCertificates(field, bytes)) ?? [...systemAuthorities()]
   try {
     return Tls.createSecureContext({ ...own, ca, minVersion, maxVersion })
   } catch (error) {
-    const { message } = rootOf(error)
-    if (pkcs12 === undefined) return refuse("tls.cert", `cannot be used: ${message}`)
-    if (/mac verify/i.test(message)) {
-      return refuse("tls.passphrase", passphrase ? "does not decrypt tls.pkcs12" : "is needed to decrypt tls.pkcs12")
-    }
-    return /unsupported/i.test(message)
-      ? refuse("tls.pkcs12", "uses a cipher that OpenSSL 3 has retired, such as RC2. Export it again with AES")
-      : refuse("tls.pkcs12", `must be a PKCS#12 archive (${message}). To name a file, use Tls.file(path)`)
+    return refuse(pkcs12?.field ?? "tls.cert", `cannot be used: ${rootOf(error).message}`)
   }
 }
 

@@ -34,7 +34,12 @@ const collect = (): ReadonlyArray<string> => {
           ...firstBundle([process.env.NODE_EXTRA_CA_CERTS]),
           ...firstBundle([process.env.SSL_CERT_FILE, ...BUNDLES])
         ]
-      : [...getCACertificates("default"), ...getCACertificates("system")]
+      : [
+          ...getCACertificates("default"),
+          ...getCACertificates("system"),
+          // Node heeds this variable only on some systems, and only as it was when the store was first read.
+          ...firstBundle([process.env.SSL_CERT_FILE])
+        ]
   // Most are listed twice, and parsing them is what takes the time.
   return [...new Map(known.map((pem) => [pem.replace(/\s/g, ""), pem])).values()]
 }
