@@ -26,7 +26,10 @@ export type Options = {
   readonly scope?: string | ReadonlyArray<string> | undefined
   /** Further fields of the request, such as `audience` or `resource`. */
   readonly parameters?: Readonly<Record<string, string | Redacted.Redacted<string> | undefined>> | undefined
-  /** Whether the client's id and secret go in the request's body, or in a Basic header. Default: `"body"`. */
+  /**
+   * Whether the client's id and secret go in the request's body, or in a Basic header. Default: `"body"`, unless the
+   * metadata of `issuer` offers Basic and not the body.
+   */
   readonly clientAuthentication?: "body" | "basic" | undefined
   /** The deadline for getting one token, with discovery. Default: 10 seconds. */
   readonly timeout?: Duration.DurationInput | undefined
@@ -37,7 +40,7 @@ export type Options = {
       readonly issuer?: undefined
     }
   | {
-      /** The server whose `/.well-known/openid-configuration` names the token endpoint. */
+      /** The server whose metadata names the token endpoint, by OpenID Connect discovery or by RFC 8414. */
       readonly issuer: string | URL
       readonly tokenUrl?: undefined
     }
@@ -49,7 +52,7 @@ const required = (field: string, value: unknown): string =>
   typeof value === "string" && value !== "" ? value : refuse(field, "must be a string that is not empty")
 
 const toGrant = (options: Options): Grant => {
-  const { issuer, tokenUrl } = options
+  const { clientAuthentication, issuer, tokenUrl } = options
   const isIssuer = issuer !== undefined
   if (isIssuer === (tokenUrl !== undefined)) refuse("tokenUrl", "or issuer must be given, but not both")
   const url =
@@ -69,7 +72,10 @@ const toGrant = (options: Options): Grant => {
     isIssuer,
     clientId: required("clientId", options.clientId),
     clientSecret: required("clientSecret", reveal(options.clientSecret)),
-    isBasic: checkChoice("clientAuthentication", options.clientAuthentication ?? "body", ["body", "basic"]) === "basic",
+    authentication:
+      clientAuthentication === undefined
+        ? undefined
+        : checkChoice("clientAuthentication", clientAuthentication, ["body", "basic"]),
     fields,
     secretValues
   }
@@ -79,9 +85,9 @@ const toGrant = (options: Options): Grant => {
  * A provider of tokens from the client credentials grant, for a connection's `credentials` option.
  *
  * The first token is fetched when a connection needs it. It is renewed after two thirds of its lifetime, which is
- * `expires_in` or else the JWT's `exp`, and live connections get the new one. A refresh token is used if the server
- * gives one, with the client's credentials as the fallback. A failed renewal is logged and retried with backoff for
- * as long as the scope is open.
+ * the earlier of `expires_in` and the JWT's `exp`, and live connections get the new one. A refresh token is used if
+ * the server gives one, with the client's credentials as the fallback. A failed renewal is logged and retried with
+ * backoff for as long as the scope is open.
  *
  * Requests go through the `HttpClient` service, which decides on TLS and proxies. They are not traced, since a failed
  * span would hold the client secret.

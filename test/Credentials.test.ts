@@ -1,4 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
+import type * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -191,3 +192,59 @@ it.scoped("a provider's own error reaches no log", () =>
     expect(dump([yield* Effect.flip(provider[SourceKey].current), logs])).not.toContain("s3cret")
   })
 )
+
+describe("when the wall clock is set", () => {
+  const HOUR = 3_600_000
+  /** The test clock goes on driving sleeps and monotonic time. */
+  const withWallClock = Effect.gen(function* () {
+    const real = yield* Effect.clock
+    const wall = { offset: 0 }
+    const read = () => real.unsafeCurrentTimeMillis() + wall.offset
+    const clock: Clock.Clock = Object.assign(Object.create(real), {
+      unsafeCurrentTimeMillis: read,
+      currentTimeMillis: Effect.sync(read),
+      unsafeCurrentTimeNanos: () => real.unsafeCurrentTimeNanos(),
+      sleep: (duration: Duration.Duration) => real.sleep(duration)
+    })
+    const { current, vault } = yield* Effect.withClock(counting("90 seconds"), clock)
+    return { wall, vault, current: Effect.withClock(current, clock) }
+  })
+
+  it.scoped("back, a secret is renewed on time", () =>
+    Effect.gen(function* () {
+      const { current, vault, wall } = yield* withWallClock
+      yield* current
+      wall.offset = -HOUR
+      yield* TestClock.adjust("60 seconds")
+      expect(vault.runs).toBe(2)
+    })
+  )
+
+  it.scoped("back, a secret expires on time", () =>
+    Effect.gen(function* () {
+      const { current, vault, wall } = yield* withWallClock
+      yield* current
+      wall.offset = -HOUR
+      vault.before = Effect.fail(new Error("sealed"))
+      yield* TestClock.adjust("90 seconds")
+      expect((yield* Effect.flip(current)).detail).toContain("sealed")
+    })
+  )
+
+  it.scoped("forward, as after a suspension, a secret is fetched anew", () =>
+    Effect.gen(function* () {
+      const { current, wall } = yield* withWallClock
+      yield* current
+      wall.offset = HOUR
+      expect(yield* current).toBe("s2")
+    })
+  )
+
+  it.scoped("forward during a fetch, the caller gets its secret", () =>
+    Effect.gen(function* () {
+      const { current, vault, wall } = yield* withWallClock
+      vault.before = Effect.sync(() => (wall.offset = HOUR))
+      expect(yield* current).toBe("s1")
+    })
+  )
+})

@@ -1,12 +1,13 @@
 /** OAuth 2's client credentials grant. The secrets stay in closures, where inspecting a provider does not look. */
 import type * as HttpClient from "@effect/platform/HttpClient"
 import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
-import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type { CredentialsFailed } from "../../AmqpError.js"
 import { formEncode } from "../errors/secrets.js"
-import { discover, exchange, warnIfExposed } from "./oauthHttp.js"
+import { type ClientAuthentication, discover, type TokenEndpoint } from "./discovery.js"
+import { currentMoment } from "./moment.js"
+import { exchange } from "./oauthHttp.js"
 import type { Fetched } from "./renewing.js"
 import { readToken, type Token } from "./tokenAnswer.js"
 
@@ -16,7 +17,8 @@ export interface Grant {
   readonly isIssuer: boolean
   readonly clientId: string
   readonly clientSecret: string
-  readonly isBasic: boolean
+  /** Undefined if the user left it open. */
+  readonly authentication: ClientAuthentication | undefined
   /** The scope and the extra parameters. */
   readonly fields: Readonly<Record<string, string>>
   /** Those of the fields' values that were given as secrets. */
@@ -28,41 +30,48 @@ export const tokenFetcher = (
   client: HttpClient.HttpClient,
   grant: Grant
 ): Effect.Effect<Fetched, CredentialsFailed> => {
-  const { clientId, clientSecret, fields, isBasic } = grant
+  const { authentication, clientId, clientSecret, fields } = grant
   // RFC 6749, section 2.3.1: both parts are form-encoded first.
   const basic = Buffer.from(`${formEncode(clientId)}:${formEncode(clientSecret)}`).toString("base64")
-  let endpoint = grant.isIssuer ? undefined : grant.url
+  let known: TokenEndpoint | undefined = grant.isIssuer
+    ? undefined
+    : { url: grant.url, authentication: authentication ?? "body" }
   let previous: Token | undefined
   let mayRefresh = false
 
-  const request = (url: URL, own: Readonly<Record<string, string>>): Effect.Effect<Token, CredentialsFailed> =>
+  const request = (
+    endpoint: TokenEndpoint,
+    own: Readonly<Record<string, string>>
+  ): Effect.Effect<Token, CredentialsFailed> =>
     Effect.gen(function* () {
+      const { url } = endpoint
+      const isBasic = endpoint.authentication === "basic"
       const secrets = [clientSecret, basic, previous?.accessToken, previous?.refreshToken, ...grant.secretValues]
       const login = isBasic ? {} : { client_id: clientId, client_secret: clientSecret }
       const post = HttpClientRequest.post(url, { headers: isBasic ? { authorization: `Basic ${basic}` } : {} }).pipe(
         HttpClientRequest.bodyUrlParams({ ...own, ...login, ...fields })
       )
       const answer = yield* exchange(client, url, post, secrets)
-      return yield* readToken(url, answer, secrets, yield* Clock.currentTimeMillis)
+      return yield* readToken(url, answer, secrets, yield* currentMoment, previous)
     })
 
-  const refresh = (url: URL, refreshToken: string): Effect.Effect<Token, CredentialsFailed> =>
-    request(url, { grant_type: "refresh_token", refresh_token: refreshToken }).pipe(
+  const refresh = (endpoint: TokenEndpoint, refreshToken: string): Effect.Effect<Token, CredentialsFailed> =>
+    request(endpoint, { grant_type: "refresh_token", refresh_token: refreshToken }).pipe(
       // A server that does not rotate refresh tokens leaves them out of this answer.
       Effect.map((token) => ({ ...token, refreshToken: token.refreshToken ?? refreshToken })),
       Effect.tapError(({ detail }) => Effect.logDebug(`The refresh token did not work: ${detail}`))
     )
 
   return Effect.gen(function* () {
-    const url = endpoint ?? (yield* Effect.tap(discover(client, grant.url), warnIfExposed))
+    const endpoint = known ?? (yield* discover(client, grant.url, authentication))
     const refreshToken = mayRefresh ? previous?.refreshToken : undefined
     // Only a success restores these, so that after a failure or a timeout the next run starts afresh.
     mayRefresh = false
-    if (grant.isIssuer) endpoint = undefined
-    const anew = request(url, { grant_type: "client_credentials" })
-    previous = yield* refreshToken === undefined ? anew : Effect.orElse(refresh(url, refreshToken), () => anew)
+    if (grant.isIssuer) known = undefined
+    const anew = request(endpoint, { grant_type: "client_credentials" })
+    previous = yield* refreshToken === undefined ? anew : Effect.orElse(refresh(endpoint, refreshToken), () => anew)
     mayRefresh = true
-    endpoint = url
+    known = endpoint
     // The broker takes the user's name from the token.
     const login = { username: "", secret: Redacted.make(previous.accessToken) }
     return { login, lifetimeMillis: previous.lifetimeMillis }

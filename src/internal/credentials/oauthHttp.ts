@@ -6,16 +6,16 @@ import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import type { HttpClientResponse } from "@effect/platform/HttpClientResponse"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import * as Stream from "effect/Stream"
 import { CredentialsFailed } from "../../AmqpError.js"
 import { rootOf, scrub } from "../errors/secrets.js"
-
-export type Json = Readonly<Record<string, unknown>>
+import { type Json, parseJson } from "./json.js"
 
 export interface Answer {
   readonly status: number
   readonly isOk: boolean
+  /** By name in lower case. */
+  readonly headers: Readonly<Record<string, string | undefined>>
   /** Undefined if the body is not a JSON object. */
   readonly json: Json | undefined
 }
@@ -42,19 +42,9 @@ export const warnIfExposed = (url: URL): Effect.Effect<void> =>
         `${describeUrl(url)} is not HTTPS, so anyone on the network can take the client secret and the tokens.`
       )
 
-export const parseJson = (bytes: Uint8Array): Json | undefined => {
-  try {
-    // The decoder drops a byte-order mark.
-    const value: unknown = JSON.parse(new TextDecoder().decode(bytes))
-    return Predicate.isRecord(value) ? value : undefined
-  } catch {
-    return undefined
-  }
-}
-
 const read = (response: HttpClientResponse): Effect.Effect<Answer, ResponseError> =>
   Effect.suspend(() => {
-    const { status } = response
+    const { headers, status } = response
     const chunks: Array<Uint8Array> = []
     let size = 0
     return response.stream.pipe(
@@ -70,6 +60,7 @@ const read = (response: HttpClientResponse): Effect.Effect<Answer, ResponseError
       ),
       Effect.map(() => ({
         status,
+        headers,
         isOk: status >= 200 && status < 300,
         json: size > MAX_BODY_BYTES ? undefined : parseJson(Buffer.concat(chunks))
       }))
@@ -100,18 +91,3 @@ export const exchange = (
         return new CredentialsFailed({ detail: `the request to ${describeUrl(url)} failed: ${why}` })
       })
     )
-
-/** Finds the token endpoint by OpenID Connect discovery. */
-export const discover = (client: HttpClient.HttpClient, issuer: URL): Effect.Effect<URL, CredentialsFailed> =>
-  Effect.gen(function* () {
-    const url = new URL(issuer)
-    url.pathname = url.pathname.replace(
-      /\/*(\.well-known\/openid-configuration)?$/,
-      "/.well-known/openid-configuration"
-    )
-    const { isOk, json, status } = yield* exchange(client, url, HttpClientRequest.get(url), [])
-    const found = isOk ? parseHttpUrl(json?.token_endpoint) : undefined
-    if (found !== undefined) return found
-    const detail = `${describeUrl(url)} answered ${status} with no usable token_endpoint. Check issuer, or give tokenUrl`
-    return yield* new CredentialsFailed({ detail, status })
-  })

@@ -3,7 +3,6 @@
  * and none of them can interrupt it for the others. Nothing is fetched until someone asks.
  */
 import * as Cause from "effect/Cause"
-import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -19,6 +18,7 @@ import { Signal } from "../effect/waiting.js"
 import { scrub } from "../errors/secrets.js"
 import { summarize } from "../errors/summary.js"
 import { checkMillis, validate } from "../errors/validate.js"
+import { addMillis, currentMoment, millisUntil, type Moment, NEVER } from "./moment.js"
 import type { Login, Source } from "./provider.js"
 
 export interface Fetched {
@@ -30,8 +30,8 @@ export interface Fetched {
 interface Held {
   readonly login: Login
   readonly isReusable: boolean
-  readonly renewAt: number
-  readonly usableUntil: number
+  readonly renewAt: Moment
+  readonly usableUntil: Moment
 }
 
 const RENEW_AFTER = 2 / 3
@@ -45,13 +45,13 @@ const MAX_RETRY_MILLIS = 30_000
 const MAX_SLEEP_MILLIS = 60_000
 
 /** The lifetime counts from the start of the fetch, since the secret may have been issued at any time after that. */
-const hold = ({ lifetimeMillis, login }: Fetched, startedAt: number): Held => {
+const hold = ({ lifetimeMillis, login }: Fetched, startedAt: Moment): Held => {
   const lifetime = lifetimeMillis ?? Infinity
   return {
     login,
     isReusable: lifetimeMillis !== undefined,
-    renewAt: startedAt + Math.max(lifetime * RENEW_AFTER, MIN_RENEWAL_MILLIS),
-    usableUntil: startedAt + lifetime - Math.min(lifetime / 10, MAX_MARGIN_MILLIS)
+    renewAt: addMillis(startedAt, Math.max(lifetime * RENEW_AFTER, MIN_RENEWAL_MILLIS)),
+    usableUntil: addMillis(startedAt, lifetime - Math.min(lifetime / 10, MAX_MARGIN_MILLIS))
   }
 }
 
@@ -69,7 +69,7 @@ const attempt = <R>(
   timeoutMillis: number
 ): Effect.Effect<Held, CredentialsFailed, Exclude<R, Scope.Scope>> =>
   Effect.gen(function* () {
-    const startedAt = yield* Clock.currentTimeMillis
+    const startedAt = yield* currentMoment
     const fetched = yield* Effect.scoped(fetch).pipe(
       // As a value, or Effect would log the fiber's raw error as unhandled.
       Effect.exit,
@@ -83,7 +83,8 @@ const attempt = <R>(
       })
     )
     const held = hold(fetched, startedAt)
-    if ((yield* Clock.currentTimeMillis) < held.usableUntil) return held
+    // A wall clock that was set forward during the fetch must not fail those who wait for it.
+    if ((yield* currentMoment).monotonicMillis < held.usableUntil.monotonicMillis) return held
     const detail = `the secret had expired when it came: its lifetime is ${fetched.lifetimeMillis} ms`
     return yield* new CredentialsFailed({ detail })
   })
@@ -99,7 +100,7 @@ class Renewer {
   private refused: Held | undefined = undefined
   private successes = 0
   private failures = 0
-  private dueAt = Infinity
+  private dueAt = NEVER
   private isClosed = false
 
   constructor(private readonly resource: Resource.Resource<Held | undefined, CredentialsFailed>) {}
@@ -110,8 +111,8 @@ class Renewer {
   }
 
   private get usable(): Effect.Effect<Held | undefined> {
-    return Effect.zipWith(this.held, Clock.currentTimeMillis, (held, now) =>
-      held !== undefined && held !== this.refused && now < held.usableUntil ? held : undefined
+    return Effect.zipWith(this.held, currentMoment, (held, now) =>
+      held !== undefined && held !== this.refused && millisUntil(held.usableUntil, now) > 0 ? held : undefined
     )
   }
 
@@ -127,7 +128,8 @@ class Renewer {
 
   /** Waits until a fetch is due or wanted, or for a while, and runs it if so. */
   readonly step: Effect.Effect<void> = Effect.gen(this, function* () {
-    const wait = this.dueAt - (yield* Clock.currentTimeMillis)
+    // Rounded up, since a sleep of a tiny fraction would end at once, again and again, on a clock that stands still.
+    const wait = Math.ceil(millisUntil(this.dueAt, yield* currentMoment))
     if (wait > 0 && this.round === undefined) {
       const wanted = this.wanted.await
       return yield* wait === Infinity ? wanted : Effect.race(wanted, Effect.sleep(Math.min(wait, MAX_SLEEP_MILLIS)))
@@ -152,10 +154,10 @@ class Renewer {
   /** Without a secret that expires there is nothing to keep up, and retrying is left to the callers. */
   private backOff(error: CredentialsFailed, held: Held | undefined): Effect.Effect<void> {
     return Effect.gen(this, function* () {
-      if (held === undefined || held.renewAt === Infinity) return
+      if (held === undefined || held.renewAt.monotonicMillis === Infinity) return
       const ceiling = Math.min(FIRST_RETRY_MILLIS * 2 ** this.failures++, MAX_RETRY_MILLIS)
       const delay = Math.round(ceiling * (yield* Random.nextRange(0.75, 1)))
-      this.dueAt = (yield* Clock.currentTimeMillis) + delay
+      this.dueAt = addMillis(yield* currentMoment, delay)
       yield* Effect.logWarning(`Could not renew the credentials, and will try again in ${delay} ms: ${error.detail}`)
     })
   }

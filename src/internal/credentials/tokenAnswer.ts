@@ -2,12 +2,13 @@
 import * as Either from "effect/Either"
 import { CredentialsFailed } from "../../AmqpError.js"
 import { scrub, textAt } from "../errors/secrets.js"
-import { type Answer, describeUrl, parseJson } from "./oauthHttp.js"
+import type { Moment } from "./moment.js"
+import { type Answer, describeUrl } from "./oauthHttp.js"
+import { type Lifetime, lifetimeOf } from "./tokenLifetime.js"
 
-export interface Token {
+export interface Token extends Lifetime {
   readonly accessToken: string
   readonly refreshToken: string | undefined
-  readonly lifetimeMillis: number | undefined
 }
 
 const CHECK_CLIENT = "Check clientId and clientSecret, and whether the server wants the other clientAuthentication"
@@ -18,19 +19,6 @@ const cures = new Map([
   ["unsupported_grant_type", "Turn on the client credentials grant at the server"],
   ["invalid_scope", "Check scope against what the client may ask for"]
 ])
-
-const toMillis = (seconds: unknown): number | undefined => {
-  const value = typeof seconds === "number" || typeof seconds === "string" ? Number(seconds) : NaN
-  return Number.isFinite(value) && value > 0 ? value * 1000 : undefined
-}
-
-/** The claims are not verified: they only decide when to renew. */
-const lifetimeOfJwt = (token: string, now: number): number | undefined => {
-  const claims = parseJson(Buffer.from(token.split(".")[1] ?? "", "base64url"))
-  const expiresAt = toMillis(claims?.exp)
-  // If this machine's clock is behind, the time of issue is the better guess at now.
-  return expiresAt === undefined ? undefined : expiresAt - Math.max(now, toMillis(claims?.iat) ?? 0)
-}
 
 const refusal = (url: URL, { json, status }: Answer, secrets: ReadonlyArray<string | undefined>): CredentialsFailed => {
   const quote = (key: string): string | undefined => {
@@ -55,15 +43,17 @@ export const readToken = (
   url: URL,
   answer: Answer,
   secrets: ReadonlyArray<string | undefined>,
-  now: number
+  now: Moment,
+  previous: Token | undefined
 ): Either.Either<Token, CredentialsFailed> => {
   const { isOk, json, status } = answer
   const accessToken = textAt(json, "access_token")
   if (!isOk || !accessToken) return Either.left(refusal(url, answer, secrets))
-  const lifetimeMillis = toMillis(json?.expires_in) ?? lifetimeOfJwt(accessToken, now)
+  const knownExpiry = previous?.accessToken === accessToken ? previous.expiry : undefined
+  const { expiry, lifetimeMillis } = lifetimeOf(accessToken, answer, now, knownExpiry)
   if (lifetimeMillis !== undefined && lifetimeMillis <= 0) {
-    const detail = `${describeUrl(url)} gave a token that has expired. Check its clock and this machine's`
+    const detail = `${describeUrl(url)} gave a token that has expired. Check its clock, this machine's, and any cache between them`
     return Either.left(new CredentialsFailed({ detail, status }))
   }
-  return Either.right({ accessToken, refreshToken: textAt(json, "refresh_token") || undefined, lifetimeMillis })
+  return Either.right({ accessToken, refreshToken: textAt(json, "refresh_token") || undefined, lifetimeMillis, expiry })
 }
