@@ -3,6 +3,7 @@
 import { afterAll, beforeAll, describe } from "@effect/vitest"
 import { credentialsTests } from "./credentials.js"
 import { mechanismTests, restrictedMechanismTests } from "./mechanisms.js"
+import { retryTests } from "./retries.js"
 import { secretTests } from "./secrets.js"
 import { start, stop } from "./setUp.js"
 import { tlsTests } from "./tls.js"
@@ -13,6 +14,7 @@ afterAll(stop)
 describe.concurrent("credentials", credentialsTests)
 describe.concurrent("TLS", tlsTests)
 describe.concurrent("SASL", mechanismTests)
+describe.concurrent("retrying a message from guest", retryTests)
 describe.concurrent("no secret shows", secretTests)
 // These change the broker's settings, so they come last and one at a time.
 describe("SASL on a broker with one mechanism", restrictedMechanismTests)

@@ -91,7 +91,7 @@ export class Retrier {
    * The publisher never resends and has no timeout. After a lost connection the original is delivered again, and a
    * copy that is sent anew while the first may still arrive is one more duplicate.
    */
-  private publish(copy: (username: string, now: Date) => Message): Effect.Effect<void, CopyError> {
+  private publish(copy: (username: string | undefined, now: Date) => Message): Effect.Effect<void, CopyError> {
     const { connection } = this
     const open = Effect.suspend(() => {
       if (this.publisher !== undefined) return Effect.succeed(this.publisher)

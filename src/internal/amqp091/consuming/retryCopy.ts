@@ -25,7 +25,7 @@ const foreignDeaths = (deaths: FieldValue | undefined, queue: string): FieldValu
 }
 
 /** `expiration`, `CC` and another user's `userId` move into headers: they would expire, reroute or refuse the copy. */
-const copyOf = (delivery: QueueDelivery, username: string, routingKey: string, extra: Table): Message => {
+const copyOf = (delivery: QueueDelivery, username: string | undefined, routingKey: string, extra: Table): Message => {
   const { headers, queue, userId } = delivery
   const isOwnUser = userId === username
   return {
@@ -56,7 +56,7 @@ const copyOf = (delivery: QueueDelivery, username: string, routingKey: string, e
 
 export const retryCopy = (
   delivery: QueueDelivery,
-  username: string,
+  username: string | undefined,
   destination: Destination,
   history: History,
   now: Date
@@ -69,7 +69,12 @@ export const retryCopy = (
   })
 
 /** What the broker would have sent to the dead-letter exchange, had the message kept its first routing key. */
-export const deadLetterCopy = (delivery: QueueDelivery, username: string, exchange: string, now: Date): Message => {
+export const deadLetterCopy = (
+  delivery: QueueDelivery,
+  username: string | undefined,
+  exchange: string,
+  now: Date
+): Message => {
   const { headers, queue, routingKey } = delivery
   const foreign = foreignDeaths(headers["x-death"], queue)
   const deaths: ReadonlyArray<FieldValue> = Array.isArray(foreign) ? foreign : []

@@ -7,6 +7,7 @@ import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { AuthenticationFailed, type ConnectError, type ConnectionClosed, ConnectionFailed } from "../../../AmqpError.js"
 import { ProtocolError } from "../../bytes/codecErrors.js"
+import { isJwt } from "../../credentials/jwt.js"
 import type { Table } from "../../data/table.js"
 import type { Background } from "../../effect/time.js"
 import { closedByApplication } from "../../errors/closed.js"
@@ -52,6 +53,7 @@ class Handshake {
   private step: Step | "dial" = "dial"
   private offered: ReadonlyArray<string> = []
   private loginSize = 0
+  private certainUsername: string | undefined
 
   constructor(
     private readonly target: Target,
@@ -64,7 +66,7 @@ class Handshake {
 
   run(background: Background): Effect.Effect<RawConnection, ConnectError, Scope.Scope> {
     return Effect.gen(this, function* () {
-      const { target, username } = this
+      const { target } = this
       const rawConnection = new RawConnection(
         yield* target.dial(target.endpoint, this.reader, target.addresses),
         this.reader,
@@ -89,7 +91,7 @@ class Handshake {
         frameMax,
         channelMax,
         heartbeatSeconds: heartbeat,
-        username,
+        username: this.certainUsername,
         serverProperties: start.serverProperties
       })
       rawConnection.send(encodeMethod(0, "connection.tune-ok", { frameMax, channelMax, heartbeat }))
@@ -142,7 +144,11 @@ class Handshake {
     if (mechanism === undefined) {
       return this.refusal(`the broker offers ${this.offered.join(", ")}, but not ${mechanisms.join(" or ")}`)
     }
-    const response = saslResponse(mechanism, this.username, Redacted.value(this.secret))
+    const secret = Redacted.value(this.secret)
+    // With a certificate or a token, the broker takes the name from there, by rules that only it knows.
+    const isPassword = (mechanism === "PLAIN" || mechanism === "AMQPLAIN") && this.username !== "" && !isJwt(secret)
+    this.certainUsername = isPassword ? this.username : undefined
+    const response = saslResponse(mechanism, this.username, secret)
     const frame = encodeMethod(0, "connection.start-ok", { clientProperties, mechanism, response, locale: "en_US" })
     this.loginSize = frame.length
     return Effect.succeed(frame)

@@ -38,7 +38,8 @@ export interface Negotiated {
   readonly frameMax: number
   readonly channelMax: number
   readonly heartbeatSeconds: number
-  readonly username: string
+  /** The name by which the broker knows the user. Undefined if the client cannot be sure of it. */
+  readonly username: string | undefined
   readonly serverProperties: Table
 }
 
@@ -46,7 +47,7 @@ const NOT_NEGOTIATED: Negotiated = {
   frameMax: MIN_FRAME_SIZE,
   channelMax: 0,
   heartbeatSeconds: 0,
-  username: "",
+  username: undefined,
   serverProperties: {}
 }
 
