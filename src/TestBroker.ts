@@ -1,12 +1,12 @@
 /**
  * A `Connection` for unit tests, with no RabbitMQ: the real client talks to a small broker in memory.
  *
- * The broker follows RabbitMQ 4, down to its reply codes and texts. It has direct, fanout, topic and headers exchanges,
+ * The broker follows RabbitMQ 4.3, down to its reply codes and texts. It has direct, fanout, topic and headers exchanges,
  * classic and quorum queues, confirms, returns, prefetch, redelivery, TTLs, length limits, dead-lettering and direct
  * reply-to. All its time is Effect's `Clock`, so `TestClock` drives TTLs along with retries, timeouts and backoff.
  * It moves only once the messages that are under way have arrived.
  *
- * What it lacks, it refuses by name with a `ChannelClosed`: streams, transactions, message priorities, a global
+ * What it lacks, it refuses by name with a `ChannelClosed`: streams, transactions, `maxPriority`, a global
  * prefetch, other exchange types, and any `x-` argument that it does not implement. It accepts any password, and never
  * times a consumer out. Its code is loaded only when a layer is built.
  *
@@ -36,7 +36,7 @@ export interface TestBroker {
   /** The ready messages of a queue, next first, which stay where they are. Fails if there is no such queue. */
   readonly messages: (queue: Named) => Effect.Effect<ReadonlyArray<QueuedMessage>, InvalidInput>
   /**
-   * Cuts the connection as a network fault does: unsettled deliveries are requeued, and exclusive queues are deleted.
+   * Cuts every socket as a network fault does: unsettled deliveries are requeued, and exclusive queues are deleted.
    * Recovery waits on the clock, so advance a `TestClock` to see the client return.
    */
   readonly dropConnections: Effect.Effect<void>
@@ -45,8 +45,8 @@ export interface TestBroker {
   /** Ends `refuseConnections`. */
   readonly acceptConnections: Effect.Effect<void>
   /**
-   * Raises a memory alarm. As with RabbitMQ, the connection is blocked at its next publish: the broker reads neither
-   * that nor anything after it until `unblock`.
+   * Raises a memory alarm. As with RabbitMQ, a socket is blocked at its next publish: the broker reads neither that
+   * nor anything after it until `unblock`. A socket that does not publish goes on.
    */
   readonly block: Effect.Effect<void>
   /** Clears the alarm. The broker then handles all that it held up. */

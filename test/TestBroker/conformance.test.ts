@@ -69,6 +69,8 @@ describe.concurrent.each(brokers)("$name", ({ name, run }) => {
   /** Where versions differ, the in-memory broker follows RabbitMQ 4. */
   const isModern = name === "TestBroker" || atLeast("4.0")
 
+  const isNewest = name === "TestBroker" || atLeast("4.3")
+
   test("routes by equal key, and to all for a fanout", function* () {
     const [direct, fanout] = [yield* newExchange(), yield* newExchange({ type: "fanout" })]
     const red = yield* boundQueue(direct, { routingKey: "red" })
@@ -349,6 +351,151 @@ describe.concurrent.each(brokers)("$name", ({ name, run }) => {
       })
     },
     isModern
+  )
+
+  const countsOf = ({ headers }: Delivery.Delivery) => [headers["x-acquired-count"], headers["x-delivery-count"]]
+
+  test(
+    "counts a reject and a lost channel towards the delivery limit, but no nack and no recover",
+    function* () {
+      const last = yield* deadLettering
+      const dead = yield* newQueue({ type: "quorum", deliveryLimit: 3, ...last.toDead })
+      const queue = yield* newQueue({
+        type: "quorum",
+        deliveryLimit: 1,
+        deadLetterExchange: "",
+        deadLetterRoutingKey: dead.name
+      })
+      yield* fill(queue, "poison")
+      const counts: Array<unknown> = []
+      for (const way of ["nack", "recover", "reject", "nack", "close"] as const) {
+        yield* Effect.scoped(
+          Effect.gen(function* () {
+            const channel = yield* Channel.make()
+            const delivery = yield* soon(Effect.flatten(channel.get(queue)))
+            counts.push(countsOf(delivery))
+            if (way === "recover") yield* channel.recover
+            else if (way === "close") yield* Effect.flip(channel.get(uniqueName()))
+            else yield* delivery[way]({ requeue: true })
+          })
+        )
+      }
+      expect(counts).toEqual([
+        [undefined, undefined],
+        [1, undefined],
+        [2, undefined],
+        [3, 1],
+        [4, 1]
+      ])
+      const letter = yield* next(dead)
+      expect([letter.headers["x-first-death-reason"], letter.redelivered, countsOf(letter)]).toEqual([
+        "delivery_limit",
+        true,
+        [2, 2]
+      ])
+      yield* letter.reject({ requeue: true })
+      const again = yield* next(dead)
+      expect(countsOf(again)).toEqual([1, 3])
+      // The failures in the first queue count towards this one's limit too.
+      yield* again.reject({ requeue: true })
+      expect((yield* next(last.dead)).headers["x-last-death-reason"]).toBe("delivery_limit")
+    },
+    isNewest
+  )
+
+  test(
+    "orders a quorum queue by return, and then by priority",
+    function* () {
+      const [queue, channel] = [yield* newQueue({ type: "quorum" }), yield* Channel.make()]
+      yield* fill(queue, "a", "b")
+      const held = yield* Effect.replicateEffect(Effect.flatten(channel.get(queue)), 2)
+      for (const priority of [1, undefined, 31, 4, 200, 9]) yield* queue.publish({ body: `${priority}`, priority })
+      for (const [index, delivery] of held.toReversed().entries()) {
+        yield* delivery.nack()
+        yield* soon(Effect.filterOrFail(queue.status, ({ messageCount }) => messageCount === 7 + index))
+      }
+      expect(yield* drain(queue)).toEqual(["b", "a", "31", "200", "9", "undefined", "4", "1"])
+    },
+    isNewest
+  )
+
+  test(
+    "counts waiting consumers on a classic queue only, and refuses a get beside a quorum queue's",
+    function* () {
+      const channel = yield* Channel.make()
+      const classic = yield* newQueue({ singleActiveConsumer: true })
+      const quorum = yield* newQueue({ singleActiveConsumer: true, type: "quorum" })
+      for (const queue of [classic, classic, quorum, quorum]) yield* channel.consume(queue)
+      expect([yield* classic.status, yield* quorum.status]).toMatchObject([{ consumerCount: 2 }, { consumerCount: 1 }])
+      expect(yield* Effect.flip(quorum.get())).toMatchObject({ replyCode: 405 })
+    },
+    isNewest
+  )
+
+  test(
+    "counts a quorum queue's cancelled consumer until it has settled",
+    function* () {
+      const [queue, channel] = [yield* newQueue({ type: "quorum" }), yield* Channel.make()]
+      yield* fill(queue, "held")
+      const consumer = yield* channel.consume(queue)
+      const pull = yield* Stream.toPull(consumer.deliveries)
+      const delivery = Chunk.unsafeHead(yield* pull)
+      yield* consumer.cancel
+      expect(yield* queue.status).toMatchObject({ consumerCount: 1 })
+      yield* delivery.ack
+      yield* soon(Effect.filterOrFail(queue.status, ({ consumerCount }) => consumerCount === 0))
+    },
+    isNewest
+  )
+
+  test(
+    "allows a topic binding two # wildcards",
+    function* () {
+      const [topic, direct, queue] = [yield* newExchange({ type: "topic" }), yield* newExchange(), yield* newQueue()]
+      const routingKey = "#.a.#.b.#"
+      yield* queue.bind(direct, { routingKey })
+      yield* queue.bind(topic, { routingKey: "#.a#.b#.#" })
+      for (const destination of [queue, direct]) {
+        expect(yield* Effect.flip(destination.bind(topic, { routingKey }))).toMatchObject({
+          replyText: `PRECONDITION_FAILED - Topic binding key '${routingKey}' uses 3 '#' wildcards, at most 2 are allowed`
+        })
+      }
+    },
+    isNewest
+  )
+
+  for (const [options, replyCode, text] of [
+    [{ arguments: { "x-queue-version": 1 } }, 406, "unsupported queue version '1'"],
+    [{ arguments: { "x-queue-leader-locator": "nearest" } }, 406, "invalid_queue_locator_arg"],
+    [{ arguments: { "x-queue-master-locator": "client-local" } }, 541, "`queue_master_locator` is deprecated"],
+    [{ durable: false }, 541, "`transient_nonexcl_queues` is deprecated"]
+  ] as const) {
+    test(
+      `refuses a queue with ${JSON.stringify(options)}`,
+      function* () {
+        expect(yield* Effect.flip(newQueue(options))).toMatchObject({
+          replyCode,
+          replyText: expect.stringContaining(text)
+        })
+      },
+      isNewest
+    )
+  }
+
+  test(
+    "does not return a reply whose caller has gone",
+    function* () {
+      const queue = yield* newQueue()
+      const request = yield* Effect.scoped(
+        Effect.gen(function* () {
+          const client = yield* Rpc.client({ requireConsumer: false })
+          yield* Effect.forkScoped(client.call(queue, { body: "" }))
+          return yield* next(queue)
+        })
+      )
+      yield* (yield* Publisher.make()).publish({ routingKey: request.replyTo!, body: "", mandatory: true })
+    },
+    isNewest
   )
 
   test("carries a retry policy through to the parking queue", function* () {

@@ -5,6 +5,7 @@ import { ConnectionFailed } from "../../../AmqpError.js"
 import { holdTestClock } from "../../effect/holdTestClock.js"
 import { type Background, makeBackground } from "../../effect/time.js"
 import { describeEndpoint, type Dial, DialKey, type PipeListener, type Transport } from "../../transport/pipe.js"
+import { releaseChannels } from "./brokerChannel.js"
 import { BrokerConnection } from "./brokerConnection.js"
 import { MemoryPipe } from "./memoryPipe.js"
 import type { BrokerState } from "./peer.js"
@@ -57,6 +58,8 @@ export class Broker implements BrokerState {
   }
 
   dropConnections(): void {
+    // All at once, or what one connection gives back would go to the next, and count as two failed deliveries.
+    releaseChannels([...this.connections.values()].flatMap((connection) => connection.openChannels))
     for (const pipe of this.connections.keys()) pipe.cut(new Error("TestBroker dropped the connection"))
   }
 

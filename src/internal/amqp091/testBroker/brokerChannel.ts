@@ -5,12 +5,12 @@ import type { Arguments, MethodName, PartialArguments } from "../wire/methods.js
 import { Deliveries } from "./deliveries.js"
 import { type Message, publishedMessage, routingKeys } from "./message.js"
 import type { Peer } from "./peer.js"
-import type { Queue } from "./queue.js"
+import { ACK, type Queue } from "./queue.js"
 import { preconditionFailed, Refusal, resource, unsupported } from "./refusal.js"
 import { type BindingRequest, notFound, type VirtualHost } from "./virtualHost.js"
 
-/** A quorum queue lets a message of a higher priority overtake. */
-const NORMAL_PRIORITY = 4
+/** The form of the addresses that this broker gives out. */
+const REPLY_ADDRESS = /^amq\.rabbitmq\.reply-to\.\d+$/
 
 const notImplemented = (detail: string): Refusal => new Refusal("NOT_IMPLEMENTED", detail)
 
@@ -83,16 +83,18 @@ export class BrokerChannel {
       case "basic.get":
         return deliveries.get(this.queue(frame.args.queue), frame.args.noAck)
       case "basic.ack":
-        return deliveries.settle(frame.args.deliveryTag, frame.args.multiple, "ack")
+        return deliveries.settle(frame.args.deliveryTag, frame.args.multiple, ACK)
       case "basic.nack":
-        return deliveries.settle(frame.args.deliveryTag, frame.args.multiple, frame.args.requeue ? "requeue" : "reject")
       case "basic.reject":
-        return deliveries.settle(frame.args.deliveryTag, false, frame.args.requeue ? "requeue" : "reject")
+        return deliveries.settle(frame.args.deliveryTag, frame.name === "basic.nack" && frame.args.multiple, {
+          outcome: frame.args.requeue ? "requeue" : "discard",
+          isFailure: frame.name === "basic.reject"
+        })
       case "basic.recover":
       case "basic.recover-async":
         if (!frame.args.requeue) throw notImplemented("requeue=false")
         if (frame.name === "basic.recover") reply("basic.recover-ok", {})
-        return deliveries.requeueAll()
+        return deliveries.requeueAll({ isFailure: false })
 
       case "channel.flow":
         if (!frame.args.active) throw notImplemented("active=false")
@@ -132,7 +134,7 @@ export class BrokerChannel {
     }
     const queue = this.host.declareQueue(args, this.peer)
     this.lastQueue = queue.name
-    return { queue: queue.name, messageCount: queue.ready.size, consumerCount: queue.consumerCount }
+    return { queue: queue.name, messageCount: queue.ready.size, consumerCount: queue.reportedConsumerCount }
   }
 
   private publish(frame: Frame<"basic.publish">): void {
@@ -160,15 +162,12 @@ export class BrokerChannel {
 
   /** Returns false if a queue refused the message. The others keep it all the same. */
   private distribute(message: Message, mandatory: boolean): boolean {
-    const { exchange, properties, routingKey } = message
+    const { exchange, routingKey } = message
     const queues = this.host.route(message)
-    if ((properties.priority ?? 0) > NORMAL_PRIORITY && queues.some((queue) => queue.settings.isQuorum)) {
-      throw unsupported(`message priorities above ${NORMAL_PRIORITY} on quorum queues`)
-    }
     const keys = exchange === "" ? routingKeys(message) : []
-    const callers = keys.flatMap((key) => this.host.replyAddresses.get(key) ?? [])
-    for (const deliver of callers) deliver(message)
-    if (mandatory && queues.length + callers.length === 0) {
+    for (const key of keys) this.host.replyAddresses.get(key)?.(message)
+    // A reply counts as routed even if its caller has gone.
+    if (mandatory && queues.length === 0 && !keys.some((key) => REPLY_ADDRESS.test(key))) {
       this.peer.send(this.id, "basic.return", { replyCode: 312, replyText: "NO_ROUTE", exchange, routingKey }, message)
     }
     return queues.map((queue) => queue.enqueue(message)).every(Boolean)
@@ -178,6 +177,6 @@ export class BrokerChannel {
 /** All consumers stop before anything is requeued, so that no message goes to one that is about to end. */
 export const releaseChannels = (channels: ReadonlyArray<BrokerChannel>): void => {
   const queues = channels.flatMap(({ deliveries }) => deliveries.stopConsumers())
-  for (const { deliveries } of channels) deliveries.requeueAll()
+  for (const { deliveries } of channels) deliveries.requeueAll({ isFailure: true })
   for (const queue of queues) queue.advance()
 }

@@ -21,7 +21,7 @@ const CHANNEL_MAX = 2047
 const serverProperties: Table = {
   product: "TestBroker",
   // The RabbitMQ whose behaviour it follows, for clients that go by the version.
-  version: "4.0.0",
+  version: "4.3.0",
   capabilities: {
     publisher_confirms: true,
     exchange_exchange_bindings: true,
@@ -66,6 +66,10 @@ export class BrokerConnection implements Peer {
     readonly broker: BrokerState,
     private readonly pipe: BrokerEnd
   ) {}
+
+  get openChannels(): ReadonlyArray<BrokerChannel> {
+    return [...this.channels.values()].filter((channel) => channel !== "closing")
+  }
 
   understands(capability: string): boolean {
     return this.capabilities[capability] === true
@@ -231,7 +235,7 @@ export class BrokerConnection implements Peer {
   }
 
   private release(): void {
-    const channels = [...this.channels.values()].filter((channel) => channel !== "closing")
+    const channels = this.openChannels
     this.channels.clear()
     releaseChannels(channels)
     this.broker.host.removeQueuesOf(this)

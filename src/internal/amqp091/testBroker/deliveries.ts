@@ -2,9 +2,10 @@
 import { DIRECT_REPLY_TO } from "../publishing/brokerRules.js"
 import type { Arguments } from "../wire/methods.js"
 import type { Entry } from "./backlog.js"
+import { isRedelivered } from "./deliveryCounts.js"
 import type { Message } from "./message.js"
 import type { Peer } from "./peer.js"
-import type { Queue, Settlement, Subscriber } from "./queue.js"
+import { ACK, type Queue, type Settlement, type Subscriber } from "./queue.js"
 import { preconditionFailed, Refusal, resource, unsupported } from "./refusal.js"
 import { checkSupported, readInteger } from "./tables.js"
 
@@ -53,9 +54,10 @@ export class Deliveries {
       exclusive: args.exclusive,
       priority: readPriority(queue, args),
       hasRoom: () => window.used < limit,
+      hasUnsettled: () => window.used > 0,
       deliver: (entry) => {
         const deliveryTag = this.track({ queue, entry, window }, args.noAck)
-        this.deliver(consumerTag, deliveryTag, queue.present(entry), entry.returns > 0)
+        this.deliver(consumerTag, deliveryTag, queue.present(entry), isRedelivered(entry))
       },
       onQueueDeleted: () => {
         this.consumers.delete(consumerTag)
@@ -98,7 +100,7 @@ export class Deliveries {
     const message = queue.present(entry)
     const args = {
       deliveryTag: this.track({ queue, entry }, noAck),
-      redelivered: entry.returns > 0,
+      redelivered: isRedelivered(entry),
       exchange: message.exchange,
       routingKey: message.routingKey,
       messageCount: queue.ready.size
@@ -122,8 +124,8 @@ export class Deliveries {
     for (const queue of byQueue.keys()) queue.advance()
   }
 
-  requeueAll(): void {
-    this.settle(0, true, "requeue")
+  requeueAll({ isFailure }: Pick<Settlement, "isFailure">): void {
+    this.settle(0, true, { outcome: "requeue", isFailure })
   }
 
   /** Returns their queues. The caller advances those after it has requeued, so that the order is kept. */
@@ -148,7 +150,7 @@ export class Deliveries {
   /** Returns the delivery's tag. */
   private track(delivery: Unsettled, noAck: boolean): number {
     const tag = ++this.lastTag
-    if (noAck) delivery.queue.settle([delivery.entry], "ack")
+    if (noAck) delivery.queue.settle([delivery.entry], ACK)
     else {
       this.unsettled.set(tag, delivery)
       if (delivery.window !== undefined) delivery.window.used++

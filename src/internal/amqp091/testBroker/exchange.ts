@@ -1,7 +1,7 @@
 /** One exchange, and the bindings that start at it. */
 import { isDeepStrictEqual } from "node:util"
 import type { Table } from "../../data/table.js"
-import { checkHeadersBinding, matchesHeaders, matchesTopic } from "./matching.js"
+import { checkHeadersBinding, checkTopicBinding, matchesHeaders, matchesTopic } from "./matching.js"
 import { type Message, routingKeys } from "./message.js"
 import type { Queue } from "./queue.js"
 import { preconditionFailed, resource, unsupported } from "./refusal.js"
@@ -76,6 +76,7 @@ export class Exchange {
 
   bind(binding: Binding): void {
     if (this.declaration.type === "headers") checkHeadersBinding(binding.arguments)
+    if (this.declaration.type === "topic") checkTopicBinding(binding.routingKey)
     if (!this.bindings.some((other) => sameBinding(other, binding))) this.bindings = [...this.bindings, binding]
   }
 

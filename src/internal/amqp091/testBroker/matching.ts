@@ -6,6 +6,16 @@ import { sameEntry, show, typeOf } from "./tables.js"
 /** An empty key has no words, while "." has two empty ones. */
 const words = (key: string): ReadonlyArray<string> => (key === "" ? [] : key.split("."))
 
+const MAX_HASH_WILDCARDS = 2
+
+export const checkTopicBinding = (pattern: string): void => {
+  const count = words(pattern).filter((word) => word === "#").length
+  if (count <= MAX_HASH_WILDCARDS) return
+  throw preconditionFailed(
+    `Topic binding key '${pattern}' uses ${count} '#' wildcards, at most ${MAX_HASH_WILDCARDS} are allowed`
+  )
+}
+
 export const matchesTopic = (pattern: string, routingKey: string): boolean => {
   const key = words(routingKey)
   // Entry n tells whether the pattern so far can cover n words. Backtracking would be exponential in the number of #.

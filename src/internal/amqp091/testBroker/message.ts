@@ -29,6 +29,8 @@ export interface Message {
   readonly body: Uint8Array
   /** Newest first. Kept apart from the headers, since RabbitMQ 4 does not read an `x-death` that a client sent. */
   readonly deaths: ReadonlyArray<Death>
+  /** Its failed deliveries in earlier quorum queues. Dead-lettering carries them along. */
+  readonly failures?: number
 }
 
 export const routingKeys = ({ bcc, cc, routingKey }: Message): ReadonlyArray<string> => [routingKey, ...cc, ...bcc]

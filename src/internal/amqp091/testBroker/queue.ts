@@ -6,15 +6,16 @@
 import type { Background } from "../../effect/time.js"
 import { Alarm } from "./alarm.js"
 import { Backlog, type Entry } from "./backlog.js"
-import { closesCycle, deadLetter, type DeathReason, type Message, withHeaders } from "./message.js"
+import { withCounts, withFailures } from "./deliveryCounts.js"
+import { closesCycle, deadLetter, type DeathReason, type Message } from "./message.js"
 import type { QueueSettings } from "./queueSettings.js"
 import { Refusal, resource } from "./refusal.js"
-import { longEntry } from "./tables.js"
 
 export interface Subscriber {
   readonly exclusive: boolean
   readonly priority: number
   hasRoom(): boolean
+  hasUnsettled(): boolean
   /** The subscriber must give the entry back through `settle`. */
   deliver(entry: Entry): void
   onQueueDeleted(): void
@@ -26,7 +27,13 @@ export interface QueueHost {
   removeQueue(queue: Queue): void
 }
 
-export type Settlement = "ack" | "reject" | "requeue"
+export interface Settlement {
+  readonly outcome: "ack" | "discard" | "requeue"
+  /** True of a reject and of a lost channel, but not of a nack or a recover. */
+  readonly isFailure: boolean
+}
+
+export const ACK: Settlement = { outcome: "ack", isFailure: false }
 
 interface DeadLetter {
   readonly message: Message
@@ -37,11 +44,13 @@ interface DeadLetter {
 const DEAD_LETTER_RETRY_MILLIS = 180_000
 
 export class Queue {
-  readonly ready: Backlog = new Backlog()
+  readonly ready: Backlog
   unackedCount = 0
 
   /** The next in turn comes first. */
   private subscribers: Array<Subscriber> = []
+  /** Cancelled, and perhaps still holding deliveries. */
+  private cancelled: Array<Subscriber> = []
   private undelivered: Array<DeadLetter> = []
   private arrivals = 0
   private isDeleted = false
@@ -55,6 +64,7 @@ export class Queue {
     readonly settings: QueueSettings,
     private readonly host: QueueHost
   ) {
+    this.ready = new Backlog(settings.isQuorum)
     this.headExpiry = new Alarm(host.background, () => this.advance())
     this.disuse = new Alarm(host.background, () => host.removeQueue(this))
     this.deadLetterRetry = new Alarm(host.background, () => {
@@ -64,6 +74,14 @@ export class Queue {
 
   get consumerCount(): number {
     return this.subscribers.length
+  }
+
+  /** A quorum queue leaves out those that wait to be the active one, and counts a cancelled one until it has settled. */
+  get reportedConsumerCount(): number {
+    const { isQuorum, singleActiveConsumer } = this.settings
+    if (!isQuorum) return this.consumerCount
+    const active = singleActiveConsumer ? Math.min(this.consumerCount, 1) : this.consumerCount
+    return active + this.cancelled.filter((subscriber) => subscriber.hasUnsettled()).length
   }
 
   /** Starts the wait of `x-expires` anew. */
@@ -79,7 +97,13 @@ export class Queue {
       return false
     }
     const ttl = Math.min(messageTtl, Number(message.properties.expiration ?? Infinity))
-    const entry = { message, position: this.arrivals++, expiresAt: this.host.background.now() + ttl, returns: 0 }
+    const entry = {
+      message,
+      position: this.arrivals++,
+      expiresAt: this.host.background.now() + ttl,
+      returns: 0,
+      failures: message.failures ?? 0
+    }
     // Passing the backlog by lets a waiting consumer have a message whose TTL is 0.
     const subscriber = this.ready.size === 0 ? this.takeTurn() : undefined
     if (subscriber !== undefined) this.hand(entry, subscriber)
@@ -92,6 +116,13 @@ export class Queue {
 
   /** For `basic.get`. The caller must give the entry back through `settle`. */
   take(): Entry | undefined {
+    if (this.settings.isQuorum && this.settings.singleActiveConsumer) {
+      throw new Refusal(
+        "RESOURCE_LOCKED",
+        `cannot obtain access to locked ${resource("queue", this.name)}. basic.get operations are not supported by ` +
+          '<<"quorum">> queues with single active consumer'
+      )
+    }
     this.touch()
     this.advance()
     const entry = this.ready.shift()
@@ -101,21 +132,20 @@ export class Queue {
   }
 
   /** The message as a consumer sees it. */
-  present({ message, returns }: Entry): Message {
-    return this.settings.isQuorum && returns > 0
-      ? withHeaders(message, longEntry("x-delivery-count", returns))
-      : message
+  present(entry: Entry): Message {
+    return this.settings.isQuorum ? withCounts(entry) : entry.message
   }
 
   /** Call `advance` afterwards. */
-  settle(entries: ReadonlyArray<Entry>, how: Settlement): void {
+  settle(entries: ReadonlyArray<Entry>, { isFailure, outcome }: Settlement): void {
     this.unackedCount -= entries.length
-    if (this.isDeleted || how === "ack") return
-    if (how === "reject") return entries.forEach((entry) => this.discard(entry.message, "rejected"))
+    if (this.isDeleted || outcome === "ack") return
+    if (isFailure && this.settings.isQuorum) for (const entry of entries) entry.failures++
+    if (outcome === "discard") return entries.forEach((entry) => this.discard(withFailures(entry), "rejected"))
     for (const entry of entries) entry.returns++
-    const isSpent = (entry: Entry): boolean => entry.returns > this.settings.deliveryLimit
+    const isSpent = (entry: Entry): boolean => entry.failures > this.settings.deliveryLimit
     this.ready.putBack(entries.filter((entry) => !isSpent(entry)))
-    for (const entry of entries.filter(isSpent)) this.discard(entry.message, "delivery_limit")
+    for (const entry of entries.filter(isSpent)) this.discard(withFailures(entry), "delivery_limit")
   }
 
   /** Expires, delivers and drops all that is due. As in RabbitMQ, a message expires only once it is at the head. */
@@ -127,7 +157,7 @@ export class Queue {
       if (subscriber === undefined && !isExpired && !mustDrop) break
       this.ready.shift()
       if (subscriber !== undefined) this.hand(head, subscriber)
-      else this.discard(head.message, isExpired ? "expired" : "maxlen")
+      else this.discard(withFailures(head), isExpired ? "expired" : "maxlen")
     }
     this.headExpiry.set(this.ready.peek()?.expiresAt ?? Infinity)
   }
@@ -147,6 +177,7 @@ export class Queue {
   unsubscribe(subscriber: Subscriber): void {
     if (this.isDeleted) return
     this.subscribers = this.subscribers.filter((other) => other !== subscriber)
+    this.cancelled = [...this.cancelled, subscriber].filter((each) => each.hasUnsettled())
     if (this.settings.autoDelete && this.consumerCount === 0) this.host.removeQueue(this)
     else this.touch()
   }
@@ -199,7 +230,7 @@ export class Queue {
   private discard(message: Message, reason: DeathReason): void {
     const route = this.settings.deadLetterRoute
     if (route === undefined) return
-    const death = { queue: this.name, reason, now: this.host.background.now() }
+    const death = { queue: this.name, reason, now: this.host.background.date().getTime() }
     this.forward({ message: deadLetter(message, death, route), takenBy: new Set() })
   }
 

@@ -3,10 +3,11 @@ import { mergeTables, type Table } from "../../data/table.js"
 import type { Arguments } from "../wire/methods.js"
 import { MAX_TTL_MILLIS } from "../wire/protocol.js"
 import type { DeadLetterRoute } from "./message.js"
-import { preconditionFailed, resource, unsupported } from "./refusal.js"
+import { deprecated, preconditionFailed, resource, unsupported } from "./refusal.js"
 import { checkEquivalent, checkSupported, readInteger, show, typeOf } from "./tables.js"
 
 const overflows = ["drop-head", "reject-publish", "reject-publish-dlx"] as const
+const leaderLocators = ["client-local", "balanced", "random", "least-leaders"]
 
 /** A limit that was not set is `Infinity`. */
 export interface QueueSettings {
@@ -116,6 +117,8 @@ const checkType = (subject: string, declaration: Declaration): "classic" | "quor
     throw preconditionFailed(`invalid arg '${misplaced}' for ${subject} of queue type rabbit_${type}_queue`)
   }
   if (type === "quorum") checkQuorumFlags(subject, declaration)
+  if (!declaration.durable && !declaration.exclusive) throw deprecated("transient_nonexcl_queues")
+  if (args["x-queue-master-locator"] !== undefined) throw deprecated("queue_master_locator")
   return type
 }
 
@@ -124,6 +127,9 @@ export const readQueueSettings = (name: string, declaration: Declaration): Queue
   const isQuorum = checkType(subject, declaration) === "quorum"
   const read = new ArgumentReader(subject, declaration.arguments)
 
+  read.choice("x-queue-leader-locator", leaderLocators, "invalid_queue_locator_arg")
+  const version = read.integer("x-queue-version") ?? 2
+  if (version !== 2) throw read.invalid("x-queue-version", `"unsupported queue version '${version}'"`)
   const expires = read.limit("x-expires", MAX_TTL_MILLIS)
   if (expires === 0) throw read.invalid("x-expires", "{value_zero,0}")
   const exchange = read.text("x-dead-letter-exchange")

@@ -44,5 +44,11 @@ export const resource = (kind: "queue" | "exchange", name: string): string =>
 
 export const preconditionFailed = (detail: string): Refusal => new Refusal("PRECONDITION_FAILED", detail)
 
+export const deprecated = (feature: string): Refusal =>
+  new Refusal(
+    "INTERNAL_ERROR",
+    `Feature \`${feature}\` is deprecated.\nBy default, this feature is not permitted anymore.`
+  )
+
 /** For what RabbitMQ would do and this broker cannot: a test must not pass on behaviour that was left out. */
 export const unsupported = (feature: string): Refusal => preconditionFailed(`TestBroker does not support ${feature}`)

@@ -2,6 +2,7 @@
 import { asBuffer } from "../../bytes/text.js"
 import type { Properties } from "../../data/properties.js"
 import { dateOfSeconds, mergeTables, type Table } from "../../data/table.js"
+import { isRedelivered } from "./deliveryCounts.js"
 import type { Queue } from "./queue.js"
 
 /** The counts of one queue at one moment. */
@@ -11,6 +12,7 @@ export interface QueueState {
   readonly messageCount: number
   /** Messages that were delivered and are not settled yet. */
   readonly unackedCount: number
+  /** As RabbitMQ counts them: a quorum queue leaves out those that wait to be its single active consumer. */
   readonly consumerCount: number
 }
 
@@ -27,11 +29,11 @@ export interface QueuedMessage extends Properties {
   readonly text: string
 }
 
-export const queueSnapshot = ({ consumerCount, name, ready, unackedCount }: Queue): QueueState => ({
+export const queueSnapshot = ({ name, ready, reportedConsumerCount, unackedCount }: Queue): QueueState => ({
   name,
   messageCount: ready.size,
   unackedCount,
-  consumerCount
+  consumerCount: reportedConsumerCount
 })
 
 /** Absent properties are left out, so that a failed assertion prints only what was sent. */
@@ -51,7 +53,7 @@ export const messageSnapshots = (queue: Queue): ReadonlyArray<QueuedMessage> =>
       ...sentProperties(properties),
       exchange,
       routingKey,
-      redelivered: entry.returns > 0,
+      redelivered: isRedelivered(entry),
       headers: mergeTables(properties.headers),
       body: new Uint8Array(body),
       text: asBuffer(body).toString()
