@@ -281,7 +281,7 @@ describe.concurrent("the replay", () => {
         let isHeld = false
         proxy.intercept((frame) => (!isHeld && (isHeld = methodOf(frame) === "queue.declare-ok") ? "hold" : "forward"))
         proxy.cut()
-        yield* eventually(() => replayed(frames).length === 30)
+        yield* eventually(() => isHeld && replayed(frames).length === 30)
         yield* client.survive(() => proxy.release("toClient"))
       })
     )
