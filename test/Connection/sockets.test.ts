@@ -5,6 +5,7 @@ import { methodOf, newQueue, proxied } from "../Recovery/support.js"
 import { fill, logged, poll, queueWith, range } from "../support/consuming.js"
 import { connected, ownBroker, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
+import { ScriptedPeer } from "../support/ScriptedPeer.js"
 import { broker } from "../support/sharedBroker.js"
 
 const state = Effect.flatMap(Connection.Connection, (connection) => connection.state)
@@ -47,6 +48,57 @@ describe.concurrent("the socket for publishing", () => {
       expect(logs.filter((line) => line.startsWith("WARN"))).toEqual([
         expect.stringContaining("share the connection's one socket")
       ])
+    })
+  )
+
+  it.scopedLive("is tried again after a handshake that fails", () =>
+    Effect.gen(function* () {
+      const peer = yield* ScriptedPeer.make()
+      yield* Effect.gen(function* () {
+        const heal = peer.on("connection.start-ok", (_, connection) => (heal(), connection.drop()))
+        yield* queueWith([1])
+        expect(peer.received("basic.publish")[0]!.connection).not.toBe(peer.received("queue.declare")[0]!.connection)
+      }).pipe(connected({ url: peer.url }))
+    })
+  )
+
+  it.scopedLive("does not answer the broker's close of the main socket", () =>
+    Effect.gen(function* () {
+      const peer = yield* ScriptedPeer.make()
+      yield* Effect.gen(function* () {
+        yield* queueWith([1])
+        const [main, publishing] = [peer.received("queue.declare")[0]!, peer.received("basic.publish")[0]!]
+        main.connection.send(0, "connection.close", { replyCode: 320, replyText: "CONNECTION_FORCED" })
+        yield* eventually(() => main.connection.closed && publishing.connection.closed)
+        expect(peer.received("connection.close-ok").map(({ connection }) => connection === main.connection)).toEqual([
+          true
+        ])
+      }).pipe(connected({ url: peer.url }))
+    })
+  )
+
+  it.scopedLive("is waited for while a blocked one still counts towards a limit", () =>
+    Effect.gen(function* () {
+      const peer = yield* ScriptedPeer.make()
+      yield* Effect.gen(function* () {
+        const queue = yield* queueWith([1])
+        peer.received("basic.publish")[0]!.connection.send(0, "connection.blocked", { reason: "low on memory" })
+        yield* poll(state, ({ _tag }) => _tag === "Blocked")
+        // After the first two and the new main socket, eight refusals take longer than any other is waited for.
+        peer.on("connection.open", (frame, connection) => {
+          const count = peer.received("connection.open").length
+          if (count <= 3 || count > 11) return connection.answer(frame)
+          connection.send(0, "connection.close", {
+            replyCode: 530,
+            replyText: "NOT_ALLOWED - connection limit is reached"
+          })
+        })
+        peer.drop()
+        yield* queue.publish({ body: "" }, { timeout: "30 seconds" })
+        expect(peer.received("basic.publish").at(-1)!.connection).not.toBe(
+          peer.received("queue.declare").at(-1)!.connection
+        )
+      }).pipe(connected({ url: peer.url }))
     })
   )
 

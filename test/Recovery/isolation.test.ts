@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Layer } from "effect"
+import { Effect, Fiber, Layer } from "effect"
 import { Channel, Consumer, Publisher, Rpc, Streams, Topology } from "effect-rabbitmq"
 import { methods } from "../../src/internal/amqp091/wire/methods.js"
 import { countOf, fill, foreignQueue, logged, poll, queueWith, range } from "../support/consuming.js"
@@ -27,7 +27,7 @@ describe.concurrent("a request that makes the broker close the connection", () =
         )
         peer.drop()
         yield* peer.until(() => consumesOf("away").length >= 6)
-        expect([client.all("Disconnected").length, consumesOf("healthy").at(-1)!.connection.closed]).toEqual([2, false])
+        expect([client.all("Disconnected").length, consumesOf("healthy").at(-1)!.connection.closed]).toEqual([1, false])
         yield* client.survive(heal)
         expect(client.all("RecoveryFailed")).toEqual([])
       }).pipe(connected({ url: peer.url }))
@@ -166,9 +166,24 @@ describe.concurrent("a bad RPC request fails alone, and runs once", () => {
     proxied({}, (_, watcher) =>
       Effect.gen(function* () {
         const { client, queue, runs } = yield* serve
-        yield* fill(queue, [{ body: "bad", replyTo: "amq.rabbitmq.reply-to.x.y" }])
+        // The second begins like a process id, but is cut short.
+        const addresses = ["x.y", "g1h2AA5yZXBseUAxMjM0NTY3OAAA.abc"]
+        yield* fill(
+          queue,
+          addresses.map((address) => ({ body: "bad", replyTo: `amq.rabbitmq.reply-to.${address}` }))
+        )
         yield* client.call(queue, { body: "good" })
-        expect([runs, watcher.all("Disconnected")]).toEqual([["bad", "good"], []])
+        expect([runs, watcher.all("Disconnected")]).toEqual([["bad", "bad", "good"], []])
+      })
+    )
+  )
+
+  it.scopedLive("and a true reply address takes no socket of its own", () =>
+    proxied({}, (proxy) =>
+      Effect.gen(function* () {
+        const { client, queue } = yield* serve
+        yield* client.call(queue, { body: "good" })
+        expect(proxy.accepted).toBe(2)
       })
     )
   )
@@ -226,6 +241,24 @@ describe.concurrent("what is missing for a while", () => {
       yield* queue.publish({ body: "back" })
       yield* eventually(() => seen.includes("back"))
     }).pipe(connected())
+  )
+
+  it.scopedLive("does not cost a consumer in a layer its auto-delete queue", () =>
+    Effect.gen(function* () {
+      const peer = yield* ScriptedPeer.make()
+      yield* Effect.gen(function* () {
+        const queue = yield* Topology.queue("updates", { autoDelete: true })
+        yield* queue.bind("amq.fanout")
+        yield* Layer.build(Consumer.layer(queue, () => Effect.void))
+        peer.on("basic.consume", (frame, connection) => {
+          if (peer.received("basic.consume").length !== 2) return connection.answer(frame)
+          connection.send(frame.channel, "channel.close", { replyCode: 406, replyText: "no", ...methods[frame.name] })
+        })
+        peer.drop()
+        yield* peer.until(() => peer.received("basic.consume").length >= 3)
+        expect([peer.received("queue.declare").length, peer.received("queue.bind").length]).toEqual([3, 3])
+      }).pipe(connected({ url: peer.url }))
+    })
   )
 
   it.scopedLive("does not make a stream's consumer in a layer skip a message", () =>
@@ -286,6 +319,58 @@ describe.concurrent("the replay", () => {
       })
     )
   )
+
+  it.scopedLive("does not wait for each of many locked queues, and reports none of them at a close", () =>
+    Effect.gen(function* () {
+      const logs: Array<string> = []
+      yield* proxied({}, (proxy, client) =>
+        Effect.gen(function* () {
+          for (const _ of range(100)) yield* newQueue({ exclusive: true })
+          const healthy = yield* newQueue()
+          const frames = proxy.record()
+          const refusals = () => frames.filter((frame) => methodOf(frame) === "channel.close-ok").length
+          const letGo = proxy.halfCut()
+          yield* client.seen("Disconnected")
+          yield* healthy.publish({ body: "" })
+          expect(refusals()).toBeLessThan(50)
+          yield* client.survive(letGo)
+
+          const before = refusals()
+          proxy.halfCut()
+          yield* eventually(() => refusals() > before + 8)
+        })
+      ).pipe(logged(logs))
+      expect(logs.filter((line) => line.includes("Could not recover"))).toEqual([])
+    })
+  )
+
+  for (const cut of ["cut", "halfCut"] as const) {
+    it.scopedLive(`takes unconfirmed messages along to a queue's new name (${cut})`, () =>
+      proxied({}, (proxy) =>
+        Effect.gen(function* () {
+          const queue = yield* Topology.temporaryQueue()
+          const consumer = yield* collect(queue)
+          const publisher = yield* Publisher.make()
+          const bodies = ["small", "large".repeat(5000)]
+          let dropped = 0
+          proxy.intercept((frame) => {
+            if (methodOf(frame) === "basic.publish") dropped++
+            return methodOf(frame) === "basic.publish" || frame.type === 2 || frame.type === 3 ? "drop" : "forward"
+          })
+          const publishes = [
+            queue.publish({ body: bodies[0]! }),
+            publisher.publish({ routingKey: queue.name, body: bodies[1]! })
+          ]
+          const confirmed = yield* Effect.fork(Effect.all(publishes, { concurrency: 2 }))
+          yield* eventually(() => dropped === 2)
+          proxy[cut]()
+          proxy.intercept(undefined)
+          yield* Fiber.join(confirmed)
+          for (const body of bodies) yield* consumer.got(body)
+        })
+      )
+    )
+  }
 
   it.scopedLive("leaves out a queue that has expired, but not one that is consumed", () =>
     proxied({}, (proxy, client) =>

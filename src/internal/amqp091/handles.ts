@@ -1,16 +1,13 @@
 /** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
 import * as Effect from "effect/Effect"
-import { type PublishError, PublishTimeout, type RequestError } from "../../AmqpError.js"
-import { withTimeout } from "../effect/time.js"
-import { checkMillis, validate } from "../errors/validate.js"
+import type { PublishError, RequestError } from "../../AmqpError.js"
 import { completed, type Message } from "../message/message.js"
 import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
 import { ManagedChannel } from "./managed/managedChannel.js"
 import type { ManagedConnection } from "./managed/managedConnection.js"
 import { perConnection } from "./managed/service.js"
-import { type CallOptions, DEFAULT_TIMEOUT_MILLIS } from "./publishing/options.js"
+import type { CallOptions } from "./publishing/options.js"
 import { publishShared } from "./publishing/publisher.js"
-import { snapshotMessage } from "./publishing/snapshots.js"
 import { type QueueRef, queueType } from "./state/topologyRecord.js"
 import type { BindingOptions } from "./topology/exchangeOptions.js"
 import { type Operations, operationsOf } from "./topology/operations.js"
@@ -74,26 +71,6 @@ const get = (connection: ManagedConnection, queue: QueueRef, options: GetOptions
     return hasUnsettled ? Effect.zipRight(sharedTopologyChannel(connection).checkQueue(queue), fetch) : fetch
   })
 
-/** A message is addressed as it is published, so one for a server-named queue waits until the new name is known. */
-const awaitNewName = (
-  connection: ManagedConnection,
-  { name: routingKey }: QueueRef,
-  options: CallOptions | undefined
-): Effect.Effect<void, PublishError> =>
-  validate(() => checkMillis("timeout", options?.timeout ?? DEFAULT_TIMEOUT_MILLIS, 1)).pipe(
-    Effect.flatMap((timeoutMillis) => {
-      const timedOut = () =>
-        new PublishTimeout({
-          exchange: "",
-          routingKey,
-          outcome: "NotSent",
-          timeoutMillis,
-          detail: connection.stallReason
-        })
-      return withTimeout(Effect.ignore(connection.awaitRawConnection), timeoutMillis, timedOut)
-    })
-  )
-
 export const queueHandle = (connection: ManagedConnection, queue: QueueRef): Queue => {
   const operations = sharedOperations(connection)
   return {
@@ -107,17 +84,9 @@ export const queueHandle = (connection: ManagedConnection, queue: QueueRef): Que
     delete: (options) => operations.deleteQueue(queue, options),
     get: (options = {}) => get(connection, queue, options),
     publish: (message, options) =>
-      Effect.uninterruptibleMask((restore) => {
-        const publish = (given: Message) =>
-          publishShared(connection, { ...completed(given), exchange: "", routingKey: queue.name }, options, restore)
-        if (queue.declaration?.name !== "" || connection.rawConnection !== undefined) return publish(message)
-        const kept = snapshotMessage(message)
-        return Effect.matchCauseEffect(restore(awaitNewName(connection, queue, options)), {
-          onSuccess: () => publish(kept),
-          onFailure: (cause) =>
-            Effect.zipRight(Effect.ignoreLogged(Effect.try(() => kept.release?.())), Effect.failCause(cause))
-        })
-      })
+      Effect.uninterruptibleMask((restore) =>
+        publishShared(connection, { ...completed(message), exchange: "", routingKey: queue.name }, options, restore)
+      )
   }
 }
 

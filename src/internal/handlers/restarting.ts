@@ -15,6 +15,8 @@ export interface RestartPlan<Consumer> {
   readonly background: Background
   successorOf(previous: Consumer): Effect.Effect<Consumer, unknown>
   mayRestart(error: unknown): boolean
+  /** Called after the first start. What it gives is called when no consumer will follow. */
+  hold(): () => void
 }
 
 /** Only the first start can fail. */
@@ -26,6 +28,7 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
   const changes = new Signal()
   let current: Consumer = first
   let isStopped = false
+  let release = (): void => {}
   const markStopped = (): void => {
     isStopped = true
     changes.notify()
@@ -44,6 +47,7 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
         pauseAfter(++failures, MAX_PAUSE_MILLIS),
         changes.until(() => isStopped)
       )
+      if (isStopped) return
       const next = yield* plan.successorOf(current)
       if (isStopped) return
       current = next
@@ -54,9 +58,12 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
     }
   })
   return {
-    start: first.start,
-    run,
-    stop: (exit) => Effect.suspend(() => (markStopped(), current.stop(exit))),
+    start: Effect.tap(first.start, () => Effect.sync(() => (release = plan.hold()))),
+    run: Effect.ensuring(
+      run,
+      Effect.sync(() => release())
+    ),
+    stop: (exit) => Effect.suspend(() => (markStopped(), release(), current.stop(exit))),
     early: { stop: () => (markStopped(), current.early.stop()), pause: () => current.early.pause() }
   }
 }

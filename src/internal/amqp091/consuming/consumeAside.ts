@@ -8,10 +8,33 @@ import type { Table } from "../../data/table.js"
 import { closedByApplication } from "../../errors/closed.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
+import type { CallError } from "../raw/requests.js"
 import type { QueueRef } from "../state/topologyRecord.js"
 
 /** The closes that a temporary socket got, of which the one consume on it is the certain cause. */
 export const closedAside: WeakSet<object> = new WeakSet()
+
+export const consumeAndCancel = (
+  rawChannel: RawChannel,
+  queue: QueueRef,
+  table: Table
+): Effect.Effect<void, CallError> =>
+  Effect.zipRight(
+    rawChannel.call("basic.qos", { prefetchCount: 1 }),
+    rawChannel.call("basic.consume", { queue: queue.name, arguments: table }, ({ args }) => {
+      rawChannel.deliveries.receivers.set(args.consumerTag, {
+        noAck: false,
+        deliver: () => {},
+        cancelledByBroker: () => {}
+      })
+      return args.consumerTag
+    })
+  ).pipe(
+    // With the consumer gone, the close gives a delivery back with a nack.
+    Effect.flatMap((consumerTag) =>
+      rawChannel.call("basic.cancel", { consumerTag }, () => void rawChannel.deliveries.receivers.clear())
+    )
+  )
 
 export const consumeAside = (
   connection: ManagedConnection,
@@ -23,23 +46,7 @@ export const consumeAside = (
     const socket = yield* connection.sockets.temporary(main)
     // With no second socket to be had, the main one must take the risk.
     if (socket === undefined) return
-    const consume = (rawChannel: RawChannel) =>
-      Effect.zipRight(
-        rawChannel.call("basic.qos", { prefetchCount: 1 }),
-        rawChannel.call("basic.consume", { queue: queue.name, arguments: table }, ({ args }) => {
-          rawChannel.deliveries.receivers.set(args.consumerTag, {
-            noAck: false,
-            deliver: () => {},
-            cancelledByBroker: () => {}
-          })
-          return args.consumerTag
-        })
-      ).pipe(
-        // With the consumer gone, the close gives a delivery back with a nack.
-        Effect.flatMap((consumerTag) =>
-          rawChannel.call("basic.cancel", { consumerTag }, () => void rawChannel.deliveries.receivers.clear())
-        )
-      )
+    const consume = (rawChannel: RawChannel) => consumeAndCancel(rawChannel, queue, table)
     yield* Effect.catchAll(socket.openChannel(consume), (error) => {
       const cause = error._tag === "Discarded" ? error.closed : error
       if (main.closed !== undefined) return Effect.suspend(() => attempt)

@@ -3,8 +3,9 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { type Startable, startInScope } from "../../handlers/lifecycle.js"
 import { restarting } from "../../handlers/restarting.js"
+import { Replay } from "../managed/replay.js"
 import { type Connection, currentConnection } from "../managed/service.js"
-import { type Named, nameOf } from "../topology/queueRef.js"
+import { type Named, nameOf, queueRef } from "../topology/queueRef.js"
 import { mayRestart } from "./consumerRecovery.js"
 
 /** `make` gets the consumer that it replaces, if there is one. */
@@ -16,10 +17,20 @@ export const consumerLayer = <StartError, MakeError, R, Consumer extends Startab
     Effect.gen(function* () {
       const connection = yield* currentConnection
       const context = yield* Effect.context<R>()
+      const restoreQueue = Effect.suspend(() => {
+        const main = connection.rawConnection
+        return main === undefined ? Effect.void : Effect.ignore(new Replay(connection, main).restore(nameOf(queue)))
+      })
       const consumer = restarting<StartError, unknown, Consumer>(yield* make(), {
         name: nameOf(queue),
         background: connection.background,
-        successorOf: (previous) => Effect.provide(make(previous), context),
+        successorOf: (previous) => Effect.zipRight(restoreQueue, Effect.provide(make(previous), context)),
+        hold: () => {
+          // Between two consumers, an auto-delete queue must stay in the record.
+          const standIn = { queue: queueRef(connection, queue), isStream: undefined, isRecoveredOn: () => true }
+          connection.subscribers.add(standIn)
+          return () => connection.unsubscribe(standIn)
+        },
         mayRestart: (error) => mayRestart(connection, error)
       })
       yield* startInScope(consumer)

@@ -17,6 +17,7 @@ import { passes } from "../managed/replayTasks.js"
 import { isAckTimeout } from "../raw/closeErrors.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import { sharedTopologyChannel } from "../topology/topologyChannel.js"
+import { checkLeader } from "./checkLeader.js"
 import { closedAside } from "./consumeAside.js"
 import type { Loss, ManagedSubscription } from "./managedSubscription.js"
 
@@ -98,7 +99,7 @@ export class ConsumerRecovery {
 
   private resume(loss: Loss): Effect.Effect<void, ConsumeError> {
     const { subscription } = this
-    const { connection, queue } = subscription
+    const { connection, plan, queue } = subscription
     const report = (cause: RequestError) =>
       connection.emit({ _tag: "RecoveryFailed", entity: "consumer", name: queue.name, cause })
     return Effect.gen(this, function* () {
@@ -107,7 +108,10 @@ export class ConsumerRecovery {
       let absences = 0
       for (let failures = 0; ; failures++) {
         const current = yield* connection.awaitRawConnection
-        if (current !== main) [main, since, absences, failures] = [current, connection.background.now(), 0, 0]
+        if (current !== main) {
+          ;[main, since, absences, failures] = [current, connection.background.now(), 0, 0]
+          if (!plan.isStream) yield* checkLeader(connection, main, queue, plan.arguments)
+        }
         const result = yield* Effect.either(subscription.start)
         if (result._tag === "Right") return
         const error = result.left

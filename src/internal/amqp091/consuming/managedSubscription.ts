@@ -113,11 +113,8 @@ export class ManagedSubscription implements Subscriber {
   stop(): void {
     if (this.isStopped) return
     this.isStopped = true
-    const { record, subscribers } = this.connection
-    const hasCounted = subscribers.delete(this) && !this.wasRefused
-    const { name } = this.queue
-    record.noteUse(name, this.connection.background.now())
-    if (hasCounted && ![...subscribers].some((other) => other.queue.name === name)) record.lastConsumerLeft(name)
+    this.connection.record.noteUse(this.queue.name, this.connection.background.now())
+    this.connection.unsubscribe(this, !this.wasRefused)
     this.changes.notify()
     this.connection.changes.notify()
   }

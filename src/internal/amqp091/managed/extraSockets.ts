@@ -12,6 +12,7 @@ import * as FiberId from "effect/FiberId"
 import type * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
 import type { ConnectError, ConnectionClosed } from "../../../AmqpError.js"
+import { pauseAfter } from "../../reconnect/backoff.js"
 import type { Dialled } from "../../reconnect/connector.js"
 import { AddressChoice } from "../../transport/pipe.js"
 import { blamesClient } from "../raw/closeErrors.js"
@@ -29,6 +30,8 @@ export interface MainLogin {
 
 /** A node at its limit of connections does not answer at all, and a publish must not time out over that. */
 const CONNECT_MILLIS = 4000
+/** The broker does not see a blocked socket close, which so counts towards a limit for as long as the alarm lasts. */
+const AFTER_BLOCKED_MILLIS = 300_000
 
 export class ExtraSockets {
   private login: MainLogin | undefined = undefined
@@ -39,6 +42,8 @@ export class ExtraSockets {
   private publishing: RawConnection | undefined = undefined
   private opening: Fiber.RuntimeFiber<void> | undefined = undefined
   private hasWarned = false
+  /** The latest socket for publishers, unless the main one has been shared since. */
+  private previous: RawConnection | undefined = undefined
 
   constructor(private readonly connection: ManagedConnection) {}
 
@@ -56,7 +61,7 @@ export class ExtraSockets {
     }
     main.onEnd = (closed) => {
       main.hasDoneWork ||= this.publishing?.hasDoneWork ?? false
-      for (const socket of [...this.all]) socket.end(closed)
+      for (const socket of [...this.all]) socket.end(closed, false)
       this.opening?.unsafeInterruptAsFork(FiberId.none)
     }
   }
@@ -91,6 +96,7 @@ export class ExtraSockets {
       connection.changes.notify()
     }
     const serve = (socket: RawConnection) => {
+      this.previous = socket
       socket.onBlockedChange = () => connection.reviewBlocked()
       socket.onEnd = (closed) => this.publishingEnded(main, socket, closed)
       if (socket.closed === undefined) ready(socket)
@@ -99,6 +105,7 @@ export class ExtraSockets {
     }
     const share = (error: ConnectError) => {
       if (main.closed !== undefined) return Effect.void
+      this.previous = undefined
       ready(main)
       if (this.hasWarned) return Effect.void
       this.hasWarned = true
@@ -107,7 +114,24 @@ export class ExtraSockets {
           `Allow a second connection, or set publishSocket: "shared". ${error.message}`
       )
     }
-    return Effect.scoped(Effect.matchEffect(this.open(main), { onSuccess: serve, onFailure: share }))
+    return Effect.scoped(Effect.matchEffect(this.openPatiently(main), { onSuccess: serve, onFailure: share }))
+  }
+
+  /** Sharing lasts until the next reconnect, so only a first socket that the broker turns down gives up at once. */
+  private openPatiently(main: RawConnection): Effect.Effect<RawConnection, ConnectError, Scope.Scope> {
+    const { background } = this.connection
+    const { previous } = this
+    const deadline = background.now() + (previous?.blockedReason === undefined ? CONNECT_MILLIS : AFTER_BLOCKED_MILLIS)
+    const attempt = (failures: number): Effect.Effect<RawConnection, ConnectError, Scope.Scope> =>
+      Effect.catchIf(
+        this.open(main),
+        (error) =>
+          error._tag === "ConnectionFailed" &&
+          (error.replyCode === undefined || previous !== undefined || this.all.size > 0) &&
+          background.now() < deadline,
+        () => Effect.flatMap(pauseAfter(failures + 1), () => attempt(failures + 1))
+      )
+    return attempt(0)
   }
 
   /**
@@ -117,7 +141,7 @@ export class ExtraSockets {
   private publishingEnded(main: RawConnection, socket: RawConnection, closed: ConnectionClosed): void {
     const { connection } = this
     if (main.closed !== undefined || closed.closedBy === "application") return
-    if (!blamesClient(closed) || connection.settings.schedule === undefined) return main.end(closed)
+    if (!blamesClient(closed) || connection.settings.schedule === undefined) return main.end(closed, false)
     main.hasDoneWork ||= socket.hasDoneWork
     this.opening = undefined
     connection.suspects.note(closed, connection.background.now())
@@ -151,7 +175,7 @@ export class ExtraSockets {
         Effect.sync(() => this.all.add(socket)),
         () => Effect.sync(() => this.all.delete(socket))
       )
-      if (main.closed !== undefined) socket.end(main.closed)
+      if (main.closed !== undefined) socket.end(main.closed, false)
       else if (this.renewed !== renewed) this.renew(socket, this.renewed!)
       return socket
     })

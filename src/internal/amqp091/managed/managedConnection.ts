@@ -25,7 +25,8 @@ import { Suspects } from "./suspects.js"
 /** A consumer, as far as recovery is concerned. */
 export interface Subscriber {
   readonly queue: QueueRef
-  readonly isStream: boolean
+  /** Unset for what only stands in for a consumer. */
+  readonly isStream: boolean | undefined
   /** Whether a recovery on this raw connection need not wait for it any longer. */
   isRecoveredOn(rawConnection: RawConnection): boolean
 }
@@ -118,6 +119,13 @@ export class ManagedConnection {
     return reason === undefined ? undefined : `The broker has blocked the connection: ${reason}`
   }
 
+  /** The broker deletes an auto-delete queue with its last consumer, so the record does too. */
+  unsubscribe(subscriber: Subscriber, hasConsumed = true): void {
+    if (!this.subscribers.delete(subscriber) || !hasConsumed) return
+    const { name } = subscriber.queue
+    if (![...this.subscribers].some((other) => other.queue.name === name)) this.record.lastConsumerLeft(name)
+  }
+
   /** Forgets the queues that have expired, as far as this connection knows, so that no recovery brings them back. */
   forgetExpiredQueues(): void {
     const consumed = new Set([...this.subscribers].map(({ queue }) => queue.name))
@@ -175,6 +183,7 @@ export class ManagedConnection {
     const streams = new Set<string>()
     for (const queue of this.record.queues.values()) (queueType(queue) === "stream" ? streams : queues).add(queue.name)
     for (const { isStream, queue } of this.subscribers) {
+      if (isStream === undefined) continue
       if (!queues.has(queue.name) && !streams.has(queue.name)) (isStream ? streams : queues).add(queue.name)
     }
     const event = { _tag: "Disconnected", cause, queues: [...queues], streams: [...streams] } as const

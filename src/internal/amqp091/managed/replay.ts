@@ -3,19 +3,21 @@
  * A refusal stops nothing else. One that can pass is tried again in later rounds, for as long as the connection lasts.
  */
 import * as Effect from "effect/Effect"
-import type { RequestError } from "../../../AmqpError.js"
+import type { ChannelClosed, RequestError } from "../../../AmqpError.js"
 import { pauseAfter } from "../../reconnect/backoff.js"
 import { blamesClient } from "../raw/closeErrors.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { RecordedQueue } from "../state/topologyRecord.js"
 import type { ManagedConnection } from "./managedConnection.js"
 import { PipelinedChannel } from "./pipelinedChannel.js"
-import { kindOf, mayHaveCaused, reportAfterMillis } from "./refusals.js"
-import { ReplayTasks, type Send, type Task } from "./replayTasks.js"
+import { isClosedByApplication, kindOf, mayHaveCaused, reportAfterMillis } from "./refusals.js"
+import { ReplayTasks, type Request, type Send, type Task } from "./replayTasks.js"
 
 const PIPELINE_DEPTH = 256
 /** The longest pause between rounds, once all that is left has been reported. */
 const SLOW_ROUND_MILLIS = 10_000
+/** Each refusal costs a new channel. After so many locked queues, a round takes the dead connection to hold the others too. */
+const LOCKS_PER_ROUND = 8
 
 interface Deferral {
   readonly task: Task
@@ -82,6 +84,8 @@ export class Replay {
           return
         }
         yield* pauseAfter(failures, this.isReported ? SLOW_ROUND_MILLIS : undefined)
+        // So that queues which stay locked cannot keep the others from ever being tried.
+        if (this.deferred.length > LOCKS_PER_ROUND) this.deferred.push(...this.deferred.splice(0, LOCKS_PER_ROUND))
         yield* this.round((send) =>
           Effect.forEach(this.deferred.splice(0), (each) => this.attempt(each.task, send, each), {
             concurrency: PIPELINE_DEPTH,
@@ -128,10 +132,22 @@ export class Replay {
       const aside = socket && new PipelinedChannel(socket, this.depth)
       yield* Effect.addFinalizer(() => Effect.sync(() => onMain.close()))
       const isStoreUp = yield* Effect.cached(aside === undefined ? Effect.void : checkMetadataStore(aside))
-      const send: Send = (isExclusive, request) =>
-        (isExclusive ? Effect.zipRight(isStoreUp, onMain.send(request)) : (aside ?? onMain).send(request)).pipe(
-          Effect.onExit(() => Effect.sync(() => (this.answeredAt = background.now())))
-        )
+      const locks: Array<ChannelClosed> = []
+      const unlessLocked =
+        (request: Request): Request =>
+        (rawChannel) =>
+          locks.length >= LOCKS_PER_ROUND
+            ? Effect.fail(locks[0]!)
+            : Effect.tapError(request(rawChannel), (error) =>
+                Effect.sync(
+                  () => error._tag === "ChannelClosed" && error.reason === "ResourceLocked" && locks.push(error)
+                )
+              )
+      const send: Send = (access, request) =>
+        (access === "shared"
+          ? (aside ?? onMain).send(request)
+          : Effect.zipRight(isStoreUp, onMain.send(access === "claim" ? unlessLocked(request) : request))
+        ).pipe(Effect.onExit(() => Effect.sync(() => (this.answeredAt = background.now()))))
       yield* run(send)
     }).pipe(Effect.scoped)
   }
@@ -147,6 +163,7 @@ export class Replay {
   /** Returns whether the task was deferred. */
   private refused(task: Task, cause: RequestError, earlier?: Deferral): boolean {
     const { background, suspects } = this.connection
+    if (isClosedByApplication(cause)) return false
     let kind = kindOf(cause)
     if (cause._tag === "ConnectionClosed" && kind === "final") {
       if (!blamesClient(cause)) return false

@@ -8,11 +8,16 @@ import { changeBinding, declareExchange, declareQueue } from "./declarations.js"
 import type { ManagedConnection } from "./managedConnection.js"
 import { isNotFound, isQueueDown } from "./refusals.js"
 
-/** `isExclusive` tells that only the main socket can make the request, as it concerns an exclusive queue. */
-export type Send = (
-  isExclusive: boolean,
-  request: (rawChannel: RawChannel) => Effect.Effect<void, CallError>
-) => Effect.Effect<void, RequestError>
+export type Request = (rawChannel: RawChannel) => Effect.Effect<void, CallError>
+
+/**
+ * - `shared`: any socket can make the request.
+ * - `exclusive`: it concerns an exclusive queue, so only the main socket can.
+ * - `claim`: it also declares that queue by a name, which the dead connection may still hold.
+ */
+type Access = "shared" | "exclusive" | "claim"
+
+export type Send = (access: Access, request: Request) => Effect.Effect<void, RequestError>
 
 export interface Task {
   readonly entity: "exchange" | "queue" | "binding"
@@ -79,7 +84,7 @@ export class ReplayTasks {
       const queue = destinationKind === "queue" ? record.queues.get(destination) : undefined
       const bind = Effect.suspend(() =>
         record.hasBinding(binding) && passes(settings.filters.bindings, binding)
-          ? send(queue?.declaration.exclusive === true, (rawChannel) =>
+          ? send(queue?.declaration.exclusive ? "exclusive" : "shared", (rawChannel) =>
               changeBinding(rawChannel, "bind", binding, done)
             )
           : Effect.void
@@ -118,16 +123,16 @@ export class ReplayTasks {
     return Effect.suspend(() => {
       const exchange = this.connection.record.exchanges.get(name)
       if (exchange === undefined || !passes(this.connection.settings.filters.exchanges, exchange)) return Effect.void
-      return send(false, (rawChannel) => declareExchange(rawChannel, exchange, done))
+      return send("shared", (rawChannel) => declareExchange(rawChannel, exchange, done))
     })
   }
 
   /** A server-named queue cannot be declared by its name. It keeps that, and its messages, if it has survived. */
   private declareQueue(queue: RecordedQueue, mayHaveSurvived: boolean, send: Send): Effect.Effect<void, RequestError> {
     const { record, settings } = this.connection
-    const { exclusive } = queue.declaration
+    const access = !queue.declaration.exclusive ? "shared" : queue.declaration.name === "" ? "exclusive" : "claim"
     const isRecorded = () => record.queues.get(queue.name) === queue
-    const declare = send(exclusive, (rawChannel) =>
+    const declare = send(access, (rawChannel) =>
       declareQueue(rawChannel, queue.declaration, ({ queue: to }) => {
         const from = queue.name
         if (to === from) return
@@ -140,7 +145,7 @@ export class ReplayTasks {
       const { declaration, name } = queue
       if (!isRecorded() || !passes(settings.filters.queues, { ...declaration, name })) return Effect.void
       if (declaration.name !== "" || !mayHaveSurvived) return declare
-      return send(exclusive, (rawChannel) => rawChannel.call("queue.declare", { queue: name, passive: true })).pipe(
+      return send(access, (rawChannel) => rawChannel.call("queue.declare", { queue: name, passive: true })).pipe(
         Effect.catchTag("ChannelClosed", (error) =>
           error.replyCode === 0 || (declaration.durable && isQueueDown(error)) ? Effect.fail(error) : declare
         )

@@ -107,6 +107,11 @@ export class MessageSender implements Sender {
     const headerSize = message.bodyAt - message.headerAt
     if (headerSize > frameMax) return this.refuse(message, "headers", headerTooLarge(headerSize, frameMax))
     if (!message.isWhole) return this.refuse(message, "body", "changed its size before it was released")
+    const { record } = this.channel.connection
+    // The broker would confirm it to the old queue, which dies with the old connection.
+    if (message.pending.renames !== record.renames && message.exchange === "") {
+      message.readdress(record.currentName(message.routingKey, message.pending.renames))
+    }
     this.ready.remove(message)
     message.markSent()
     this.isAfterResent = message.wasResentForAnother

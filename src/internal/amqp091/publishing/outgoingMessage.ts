@@ -65,7 +65,7 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
   next: OutgoingMessage | undefined = undefined
 
   readonly exchange: string
-  readonly routingKey: string
+  routingKey: string
   readonly mandatory: boolean
   /** The further routing keys of its `CC` and `BCC` headers. */
   readonly otherKeys: ReadonlyArray<unknown> | undefined
@@ -175,6 +175,22 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
    */
   get isWhole(): boolean {
     return this.segments === undefined || sizeOf(this.segments) === this.bodySize
+  }
+
+  /** The old frames' memory is not reused, as an earlier write may still read it. */
+  readdress(routingKey: string): void {
+    if (routingKey === this.routingKey) return
+    this.routingKey = routingKey
+    const out = openRecord()
+    writePublish(out, this.exchange, routingKey, this.mandatory)
+    const methodSize = out.length
+    out.bytes(this.buffer.subarray(this.headerAt, this.end))
+    this.slab = out.hold()
+    this.buffer = out.buffer
+    this.start = out.start
+    this.bodyAt += out.start + methodSize - this.headerAt
+    this.headerAt = out.start + methodSize
+    this.end = out.offset
   }
 
   /** Call as it is handed to the writer. */

@@ -55,6 +55,8 @@ export class PendingPublish implements Linked<PendingPublish> {
   failures: Array<Failure> | undefined = undefined
   /** Its place among the publisher's calls. */
   sequence = 0
+  /** The record's count of renamed queues at the call. */
+  renames = 0
   timeoutMillis: number
   startedAt = 0
   deadline = Infinity

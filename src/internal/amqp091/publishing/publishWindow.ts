@@ -81,6 +81,7 @@ export class PublishWindow implements Completer {
     if (pending.incomplete === 0) return pending.finish()
     for (const message of pending.messages) this.waitingBytes += message.size
     pending.sequence = this.nextSequence++
+    pending.renames = this.connection.record.renames
     pending.startedAt = this.connection.background.now()
     pending.deadline = pending.startedAt + pending.timeoutMillis
     this.active.append(pending)

@@ -259,14 +259,15 @@ export class RawConnection {
     })
   }
 
-  end(closed: ConnectionClosed): void {
+  /** `isOwn` is false for the close of another socket, which this one must not answer. */
+  end(closed: ConnectionClosed, isOwn = true): void {
     if (this.closed !== undefined) return
     this.closed = this.isClosing ? closedByApplication() : closed
     this.heartbeat.stop()
     this.freezeWatch.stop()
     this.unansweredAtEnd = [...this.channels.values()].flatMap(({ requests }) => requests.unanswered)
     this.onEnd(this.closed)
-    this.writer.stop(closeFrame(closed))
+    this.writer.stop(isOwn ? closeFrame(closed) : undefined)
     this.requests?.fail(this.closed)
     for (const rawChannel of [...this.channels.values()]) rawChannel.connectionEnded(this.closed)
     this.channels.clear()

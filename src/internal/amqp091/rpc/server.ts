@@ -39,11 +39,19 @@ const isUnsendable = (error: PublishError): boolean =>
   error._tag === "InvalidInput" ||
   (error._tag === "ChannelClosed" && error.reason === "PreconditionFailed" && error.outcome === "Refused")
 
+/** Erlang's external form of a process id: its tag, its node's name as an atom, and numbers of a fixed size. */
+const isProcessId = (term: Buffer): boolean => {
+  if (term.length < 5 || term[0] !== 131) return false
+  const numbers = term[1] === 88 ? 12 : term[1] === 103 ? 9 : NaN
+  const atom = term[2] === 100 || term[2] === 118 ? 3 + term.readUInt16BE(3) : term[2] === 119 ? 2 + term[3]! : NaN
+  return term.length === 2 + atom + numbers
+}
+
 /** RabbitMQ's own direct-reply addresses hold an encoded Erlang term. It closes the connection over a malformed one. */
 const isOddDirectAddress = (connection: ManagedConnection, address: string): boolean =>
   address.startsWith(`${DIRECT_REPLY_TO}.`) &&
   connection.latest.negotiated.serverProperties.product === "RabbitMQ" &&
-  !/^\.g[12][\w+/=]{20,}\../.test(address.slice(DIRECT_REPLY_TO.length))
+  !isProcessId(Buffer.from(/^\.([A-Za-z\d+/]+=*)\../.exec(address.slice(DIRECT_REPLY_TO.length))?.[1] ?? "", "base64"))
 
 /** While the request is outstanding, a reply that the broker has not been given yet is worth waiting for. */
 const sendReply = (

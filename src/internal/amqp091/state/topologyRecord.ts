@@ -64,7 +64,12 @@ const bindingKey = (binding: Binding): string => {
 
 const destinationKey = (kind: Binding["destinationKind"], name: string): string => `${kind}:${name}`
 
+const MAX_FORMER_NAMES = 16_384
+
 export class TopologyRecord {
+  /** How often a server-named queue has got a new name. */
+  renames = 0
+  private readonly formerNames = new Map<string, { readonly queue: RecordedQueue; readonly rename: number }>()
   readonly exchanges: Map<string, ExchangeDeclaration> = new Map()
   readonly queues: Map<string, RecordedQueue> = new Map()
   private readonly byDestination = new Map<string, Map<string, Binding>>()
@@ -112,8 +117,16 @@ export class TopologyRecord {
     const bindings = this.bindingsTo("queue", queue.name)
     for (const binding of bindings) this.bind({ ...binding, destination: name })
     this.deleteQueue(queue.name)
+    this.formerNames.set(queue.name, { queue, rename: this.renames++ })
+    if (this.formerNames.size > MAX_FORMER_NAMES) this.formerNames.delete(this.formerNames.keys().next().value!)
     queue.name = name
     this.queues.set(name, queue)
+  }
+
+  /** What a queue that had this name when `renames` was `since` is called now. */
+  currentName(name: string, since: number): string {
+    const former = this.formerNames.get(name)
+    return former !== undefined && former.rename >= since ? former.queue.name : name
   }
 
   bind(binding: Binding): void {
