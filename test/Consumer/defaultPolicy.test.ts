@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, FiberRef, HashMap, Schedule, Schema, Stream, TestClock } from "effect"
 import { Consumer, type Delivery, TestBroker, Topology } from "effect-rabbitmq"
+import { methodOf } from "../Recovery/support.js"
 import {
   countOf,
   fill,
@@ -294,6 +295,29 @@ describe.concurrent("lost connections use up no delivery limit", () => {
       )
     )
   }
+
+  it.scopedLive.runIf(atLeast("4.0"))("as a consumer whose copy was cut off can publish before it resumes", () =>
+    proxied((proxy) =>
+      Effect.gen(function* () {
+        const queue = yield* queueWith([1], { type: "quorum" })
+        const frames = proxy.record()
+        const count = (method: string) => frames.filter((frame) => methodOf(frame) === method).length
+        proxy.intercept((frame) => (methodOf(frame) === "confirm.select" ? "drop" : "forward"))
+        yield* Consumer.start(queue, () => Effect.never, { drainTimeout: 0 })
+        for (let cuts = 0; cuts < 10; cuts++) {
+          yield* eventually(() => count("basic.deliver") > cuts)
+          proxy.cut()
+        }
+        yield* eventually(() => count("confirm.select") > 0)
+        const before = frames.length
+        proxy.cut()
+        proxy.intercept(undefined)
+        yield* eventually(() => count("basic.publish") > 0)
+        const methods = frames.slice(before).map(methodOf)
+        expect(methods.lastIndexOf("confirm.select-ok")).toBeLessThan(methods.lastIndexOf("basic.deliver"))
+      })
+    )
+  )
 
   it.scopedLive.runIf(atLeast("4.0"))("but a message that the application requeues on purpose reaches it", () =>
     Effect.gen(function* () {

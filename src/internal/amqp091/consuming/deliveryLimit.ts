@@ -2,6 +2,7 @@
  * A quorum queue drops a message that has come back more often than its delivery limit allows. A lost connection
  * counts for every prefetched message, whether or not a handler has seen it.
  */
+import * as Effect from "effect/Effect"
 import { Typed } from "../../data/table.js"
 import { defaultDeliveryLimit } from "../raw/brokerVersion.js"
 import type { RawConnection } from "../raw/rawConnection.js"
@@ -10,6 +11,7 @@ import type { QueueDelivery } from "./delivery.js"
 import { MessageCounts } from "./messageCounts.js"
 import type { MessageMover } from "./messageMover.js"
 import { readUnsettledCount } from "./retryFormat.js"
+import type { Destination } from "./retryPlan.js"
 
 /** Half of RabbitMQ 4's default limit, which leaves room for further outages while the copy is made. */
 const NEAR_LIMIT = 10
@@ -60,11 +62,22 @@ export const KEPT_NEAR_LIMIT = "It is close to the delivery limit, so it is kept
 /** Sends a message that arrives close to the limit through a waiting queue, from which it returns with a count of 0. */
 export class LimitGuard {
   private readonly requeuedByApplication = new MessageCounts()
+  /** Where the latest message was to go, since the consumer last subscribed. */
+  private destination: Destination | undefined = undefined
 
   constructor(
     private readonly queue: QueueRef,
     private readonly mover: MessageMover
   ) {}
+
+  /** A link that keeps dropping may leave no time to open a socket and declare a queue once the messages are here. */
+  get beforeSubscribe(): Effect.Effect<void> {
+    return Effect.suspend(() =>
+      this.destination === undefined
+        ? Effect.void
+        : Effect.map(this.mover.getReady(this.destination), () => (this.destination = undefined))
+    )
+  }
 
   /** The application requeued this message itself, so the guard lets it reach the delivery limit. */
   requeuedOnPurpose(delivery: QueueDelivery): void {
@@ -80,7 +93,8 @@ export class LimitGuard {
     // The waits grow and end in parking, since the message may be what crashes its consumers.
     const { parking, waits } = this.mover.defaultPlan
     const earlier = readUnsettledCount(delivery.headers, this.queue.name)
-    this.mover.moveOrHandOver(delivery, waits[earlier] ?? parking, {
+    this.destination = waits[earlier] ?? parking
+    this.mover.moveOrHandOver(delivery, this.destination, {
       error: `It came back ${deliveryCount(delivery)} times, which is close to the queue's delivery limit`,
       failedAttempts: delivery.attempt - 1,
       unsettledCount: earlier + 1

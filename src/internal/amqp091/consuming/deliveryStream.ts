@@ -47,7 +47,10 @@ export const deliveryStream = (
             sharesChannel: false,
             chunkSize: MAX_PREFETCH,
             withPrefetch: (rawChannel, consume) =>
-              Effect.zipRight(rawChannel.call("basic.qos", { prefetchCount: prefetch }), consume),
+              guard.beforeSubscribe.pipe(
+                Effect.zipRight(rawChannel.call("basic.qos", { prefetchCount: prefetch })),
+                Effect.zipRight(consume)
+              ),
             originOf: mover.origins((delivery) => guard.requeuedOnPurpose(delivery)),
             divert: (delivery) => guard.divert(delivery),
             onDetached: () => mover.abandonAll()

@@ -107,6 +107,10 @@ export class FailureHandler {
       : Effect.void
   }
 
+  get beforeSubscribe(): Effect.Effect<void> {
+    return this.guard?.beforeSubscribe ?? Effect.void
+  }
+
   started(): void {
     if (this.mayCopy) this.mover.watchQueues()
   }

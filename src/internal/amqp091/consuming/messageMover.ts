@@ -54,6 +54,11 @@ export class MessageMover {
     return this.retrier.prepare(plan)
   }
 
+  /** Makes the next copy quick. It gives up in silence, as that copy reports what is wrong. */
+  getReady(destination: Destination): Effect.Effect<void> {
+    return Effect.ignore(Effect.timeoutOption(this.retrier.getReady(destination), SLOW_COPY_MILLIS))
+  }
+
   /** Looks for the queues that an earlier process may have left messages in, to keep those from expiring too. */
   watchQueues(): void {
     if (!this.queue.name.startsWith("amq.")) this.retrier.watch.discoverLater(this.defaultPlan)

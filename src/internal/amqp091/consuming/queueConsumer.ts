@@ -82,6 +82,7 @@ const consumerOf = <Job>(
       queue,
       isStream: false,
       jobQueue,
+      beforeSubscribe: () => failures.beforeSubscribe,
       receive: (frame, ackState, rawChannel) => {
         const delivery = new QueueDelivery(frame, queue.name, ackState, failures.originOf(rawChannel))
         return delivery.redelivered && oversizeOf(frame) === undefined && failures.divert(delivery)

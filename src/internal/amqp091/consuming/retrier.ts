@@ -7,6 +7,7 @@ import { Lock } from "../../effect/lock.js"
 import { channelClosedHere } from "../../errors/closed.js"
 import { validate } from "../../errors/validate.js"
 import type { Message } from "../../message/message.js"
+import type { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { publisherSettings } from "../publishing/options.js"
 import { openPublishing, type Publisher, publisherOf } from "../publishing/publisher.js"
@@ -18,6 +19,11 @@ import { deadLetterCopy, type History, retryCopy } from "./retryCopy.js"
 import { declarationOf, type Destination, type Plan } from "./retryPlan.js"
 
 export type CopyError = PublishError | RequestError
+
+interface Copier {
+  readonly channel: ManagedChannel
+  readonly publisher: Publisher
+}
 
 /** For so long after a refusal, further copies to that queue fail without asking the broker. */
 const REFUSAL_MILLIS = 500
@@ -32,7 +38,7 @@ export class Retrier {
   private readonly declaring = new Lock()
   private readonly opening = new Lock()
   private readonly scope = Effect.runSync(Scope.make())
-  private publisher: Publisher | undefined = undefined
+  private copier: Copier | undefined = undefined
 
   constructor(
     private readonly connection: ManagedConnection,
@@ -87,14 +93,29 @@ export class Retrier {
     return Effect.zipRight(this.watch.stop, Scope.close(this.scope, Exit.void))
   }
 
+  /** Does all that a copy needs beforehand. */
+  getReady(destination: Destination): Effect.Effect<unknown, unknown> {
+    return Effect.zipRight(
+      this.ensureQueue(destination),
+      Effect.flatMap(this.open, ({ channel }) => channel.acquire)
+    )
+  }
+
+  private publish(copy: (username: string | undefined, now: Date) => Message): Effect.Effect<void, CopyError> {
+    const { connection } = this
+    return Effect.flatMap(this.open, ({ publisher }) =>
+      publisher.publish(copy(connection.latest.negotiated.username, connection.background.date()))
+    )
+  }
+
   /**
    * The publisher never resends and has no timeout. After a lost connection the original is delivered again, and a
    * copy that is sent anew while the first may still arrive is one more duplicate.
    */
-  private publish(copy: (username: string | undefined, now: Date) => Message): Effect.Effect<void, CopyError> {
+  private get open(): Effect.Effect<Copier, RequestError> {
     const { connection } = this
     const open = Effect.suspend(() => {
-      if (this.publisher !== undefined) return Effect.succeed(this.publisher)
+      if (this.copier !== undefined) return Effect.succeed(this.copier)
       const settings = publisherSettings(connection, {
         republish: false,
         timeout: Infinity,
@@ -102,11 +123,9 @@ export class Retrier {
         tracing: "never"
       })
       const opened = Scope.extend(openPublishing(connection, settings), this.scope)
-      return Effect.map(opened, ({ window }) => (this.publisher = publisherOf(window)))
+      return Effect.map(opened, ({ channel, window }) => (this.copier = { channel, publisher: publisherOf(window) }))
     })
-    return Effect.flatMap(this.opening.around(open), (publisher) =>
-      publisher.publish(copy(connection.latest.negotiated.username, connection.background.date()))
-    )
+    return this.opening.around(open)
   }
 
   /** Thousands of kept deliveries must not each have the broker close a channel, and log that. */
