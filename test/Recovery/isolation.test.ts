@@ -27,11 +27,34 @@ describe.concurrent("a request that makes the broker close the connection", () =
         )
         peer.drop()
         yield* peer.until(() => consumesOf("away").length >= 6)
-        expect([client.all("Disconnected").length, consumesOf("healthy").at(-1)!.connection.closed]).toEqual([1, false])
+        expect([client.all("Disconnected").length, consumesOf("healthy").at(-1)!.connection.closed]).toEqual([2, false])
         yield* client.survive(heal)
         expect(client.all("RecoveryFailed")).toEqual([])
       }).pipe(connected({ url: peer.url }))
     })
+  )
+
+  it.scopedLive("is looked for on one socket for all quorum queues, without touching a backlog", () =>
+    proxied({}, (proxy, client) =>
+      Effect.gen(function* () {
+        const other = yield* witness()
+        const queues = yield* Effect.forEach(range(5), () => queueWith([], { type: "quorum" }))
+        const redelivered: Array<boolean> = []
+        for (const queue of queues)
+          yield* Consumer.start(queue, (each) => Effect.sync(() => redelivered.push(each.redelivered)))
+        const { name } = queues[0]!
+        const status = Effect.promise(() => other.checkQueue(name))
+        const makeBacklog = Effect.gen(function* () {
+          yield* poll(status, ({ consumerCount }) => consumerCount === 0)
+          other.sendToQueue(name, Buffer.from("backlog"))
+          yield* poll(status, ({ messageCount }) => messageCount === 1)
+        })
+        const before = proxy.accepted
+        yield* outage(proxy, client, makeBacklog)
+        yield* eventually(() => redelivered.length > 0 && proxy.connections === 1)
+        expect([redelivered, proxy.accepted - before]).toEqual([[false], 2])
+      })
+    )
   )
 
   it.scopedLive("is another's mistake, and ends none of the consumers that are resuming", () =>

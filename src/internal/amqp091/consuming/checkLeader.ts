@@ -68,7 +68,8 @@ export const checkLeader = (
   Effect.gen(function* () {
     const { background, settings, suspects } = connection
     if (queue.declaration !== undefined && queueType(queue) !== "quorum") return
-    if (main.negotiated.serverProperties.product !== "RabbitMQ" || settings.sharesSocket) return
+    // A broker that names no cluster, such as `TestBroker`, has no leaders to lose.
+    if (main.negotiated.serverProperties.cluster_name === undefined || settings.sharesSocket) return
     if (suspects.queues.has(queue.name) || suspects.isShortOfChannels(background.now())) return
     const socket = yield* sharedSocket(connection, main)
     if (socket === undefined) return
