@@ -35,6 +35,22 @@ const untypedExport =
   "ExportNamedDeclaration > VariableDeclaration > VariableDeclarator:not([id.typeAnnotation])" +
   ":not([init.type=/^(Literal|ArrowFunctionExpression|FunctionExpression|TSAsExpression)$/])"
 
+const ownName = { regex: "^effect-rabbitmq(/|$)", message: "Use a relative path, whose direction is checked." }
+const effect3Only =
+  "Either|ExecutionStrategy|Fiber(Id|Refs?)|Metric(Boundaries|Key)|ScheduleIntervals?|SortedSet|Test.*"
+const restrictImports = (...patterns) => ({ "no-restricted-imports": ["error", { patterns: [ownName, ...patterns] }] })
+
+/** Effect 4 runs a fiber within each of these calls, or starts a child late and always interruptible. */
+const bannedForEffect4 = [
+  "callback",
+  "doneUnsafe",
+  "interruptUnsafe",
+  "openUnsafe",
+  "forkChild",
+  "forkDetach",
+  "forkIn"
+]
+
 export default defineConfig(
   globalIgnores(["dist", ".cache"]),
   { linterOptions: { reportUnusedDisableDirectives: "error" } },
@@ -49,7 +65,12 @@ export default defineConfig(
   {
     files: ["**/*.ts"],
     extends: [tseslint.configs.recommended],
-    languageOptions: { parserOptions: { project: "tsconfig.json", tsconfigRootDir: here(".") } },
+    languageOptions: {
+      parserOptions: {
+        project: ["tsconfig.json", "test/types/tsconfig.v4.json", "tsconfig.v4.json"],
+        tsconfigRootDir: here(".")
+      }
+    },
     rules: {
       // `Effect.gen` takes a generator whether or not it yields.
       "require-yield": "off",
@@ -69,14 +90,35 @@ export default defineConfig(
       "imports/direction": ["error", { root: here("src"), layers, protocols }],
       "imports/no-cycle": "error",
       "no-console": "error",
-      "no-restricted-imports": [
+      ...restrictImports({
+        regex: `^(effect$|effect4|@effect/|effect/(${effect3Only})$)|/v[34]/`,
+        message: 'This differs by major. Put it in internal/effect/v3 and v4, and import that as "#effect/name".'
+      }),
+      "no-restricted-properties": [
         "error",
-        { patterns: [{ regex: "^effect-rabbitmq(/|$)", message: "Use a relative path, whose direction is checked." }] }
+        ...bannedForEffect4.map((property) => ({ property, message: "Use what internal/effect/v4 has in its place." }))
       ],
       "no-restricted-syntax": ["error", { selector: untypedExport, message: "State the type of an exported value." }],
       "@typescript-eslint/explicit-module-boundary-types": "error",
       "@typescript-eslint/no-explicit-any": "error"
     }
+  },
+  {
+    files: ["src/internal/effect/v3/*.ts"],
+    rules: restrictImports(
+      { regex: "^@effect/", allowTypeImports: true, message: "It is an optional peer: load it with import()." },
+      { regex: `^effect/(${effect3Only})$`, message: 'Take it from "effect", so that checkMajor.ts gets to run.' }
+    )
+  },
+  // It is loaded on demand, after checkMajor.ts has run.
+  { files: ["src/internal/effect/v3/testClock.ts"], rules: restrictImports() },
+  {
+    files: ["src/internal/effect/v4/**/*.ts"],
+    rules: restrictImports({ regex: "^(effect(/|$)|@effect/)", message: 'Import Effect 4 as "effect4/Name".' })
+  },
+  {
+    files: ["src/internal/effect/v4/{fibers,names/Deferred,names/Effect}.ts"],
+    rules: { "no-restricted-properties": "off" }
   },
   {
     files: ["src/internal/{amqp091/state,amqp091/wire,bytes,data}/**/*.ts"],

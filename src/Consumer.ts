@@ -22,7 +22,7 @@ import {
 import type { Connection } from "./internal/amqp091/managed/service.js"
 import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
-import { decodeMessage, type Encoded, type Format } from "./internal/message/codec.js"
+import { decodeMessage, type Encoded, type DecodingFormat } from "./internal/message/codec.js"
 
 export type { Running } from "./internal/handlers/lifecycle.js"
 export type {
@@ -69,7 +69,7 @@ export const stream = (queue: Named, options: StreamOptions = {}): Stream.Stream
  */
 export const decoded =
   <A, I, FormatR, E, R, D extends Encoded = Delivery>(
-    format: Format<A, I, FormatR>,
+    format: DecodingFormat<A, I, FormatR>,
     handler: (value: A, delivery: D) => Effect.Effect<unknown, E, R>
   ): ((delivery: D) => Effect.Effect<unknown, E | DecodeFailed, R | FormatR>) =>
   (delivery) =>

@@ -4,28 +4,28 @@
  *
  * @module
  */
-import type * as Metric from "effect/Metric"
+import type { Counter, Gauge, Histogram } from "#effect/telemetry"
 import * as metrics from "./internal/telemetry/metrics.js"
 
 export type { PublishOutcome, Settlement } from "./internal/telemetry/metrics.js"
 
 /** `rabbitmq_publishes_total`, by its label `outcome`. `unconfirmed` counts what was written with `confirm: false`. */
-export const publishes: Readonly<Record<metrics.PublishOutcome, Metric.Metric.Counter<number>>> = metrics.publishes
+export const publishes: Readonly<Record<metrics.PublishOutcome, Counter>> = metrics.publishes
 
 /** `rabbitmq_publishes_in_flight`: the messages that hold a publisher's slot. */
-export const inFlight: Metric.Metric.Gauge<number> = metrics.inFlight
+export const inFlight: Gauge = metrics.inFlight
 
 /** `rabbitmq_confirm_latency_seconds`: from a publishing call to the confirm of its last message. */
-export const confirmLatency: Metric.Metric.Histogram<number> = metrics.confirmLatency
+export const confirmLatency: Histogram = metrics.confirmLatency
 
 /** `rabbitmq_deliveries_total`, by its label `settlement`. `stale` counts those whose channel ended first. */
-export const deliveries: Readonly<Record<metrics.Settlement, Metric.Metric.Counter<number>>> = metrics.deliveries
+export const deliveries: Readonly<Record<metrics.Settlement, Counter>> = metrics.deliveries
 
 /** `rabbitmq_handler_duration_seconds`: how long a consumer's handler ran. */
-export const handlerDuration: Metric.Metric.Histogram<number> = metrics.handlerDuration
+export const handlerDuration: Histogram = metrics.handlerDuration
 
 /** `rabbitmq_reconnects_total`: connections opened in place of a lost one. */
-export const reconnects: Metric.Metric.Counter<number> = metrics.reconnects
+export const reconnects: Counter = metrics.reconnects
 
 /** `rabbitmq_blocked_connections`: connections whose publishes the broker is holding back. */
-export const blocked: Metric.Metric.Gauge<number> = metrics.blocked
+export const blocked: Gauge = metrics.blocked

@@ -3,11 +3,11 @@
  *
  * @module
  */
-import * as HttpClient from "@effect/platform/HttpClient"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
+import { type HttpClient, httpSender } from "#effect/platform"
 import type { InvalidInput } from "./AmqpError.js"
 import { type Grant, tokenFetcher } from "./internal/credentials/clientCredentials.js"
 import { parseHttpUrl, warnIfExposed } from "./internal/credentials/oauthHttp.js"
@@ -101,12 +101,10 @@ const toGrant = (options: Options): Grant => {
  * })
  * ```
  */
-export const clientCredentials = (
-  options: Options
-): Effect.Effect<Provider, InvalidInput, HttpClient.HttpClient | Scope.Scope> =>
+export const clientCredentials = (options: Options): Effect.Effect<Provider, InvalidInput, HttpClient | Scope.Scope> =>
   Effect.gen(function* () {
     const grant = yield* validate(() => toGrant(options))
     yield* warnIfExposed(grant.url)
-    const client = yield* HttpClient.HttpClient
-    return { [SourceKey]: yield* renewingSource(tokenFetcher(client, grant), options.timeout) }
+    const send = yield* httpSender
+    return { [SourceKey]: yield* renewingSource(tokenFetcher(send, grant), options.timeout) }
   })

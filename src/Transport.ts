@@ -3,16 +3,16 @@
  *
  * @module
  */
-import type * as Socket from "@effect/platform/Socket"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import type { Socket } from "#effect/platform"
 import { DialKey, type Endpoint, type Transport } from "./internal/transport/pipe.js"
 import { dialSocket } from "./internal/transport/socketPipe.js"
 
 export type { Endpoint, Transport } from "./internal/transport/pipe.js"
 
 /**
- * Speaks AMQP over a `Socket` of `@effect/platform`. `open` runs for each connection attempt, with the endpoint from
+ * Speaks AMQP over a `Socket`, which for Effect 3 is in `@effect/platform`. `open` runs for each connection attempt, with the endpoint from
  * the URL, and its scope closes when that connection ends. Any failure becomes a `ConnectionFailed`.
  *
  * Encryption is up to the socket: look at `endpoint.tls`. Every byte is copied once each way, so the built-in
@@ -27,8 +27,6 @@ export type { Endpoint, Transport } from "./internal/transport/pipe.js"
  * )
  * ```
  */
-export const fromSocket = <E>(
-  open: (endpoint: Endpoint) => Effect.Effect<Socket.Socket, E, Scope.Scope>
-): Transport => ({
+export const fromSocket = <E>(open: (endpoint: Endpoint) => Effect.Effect<Socket, E, Scope.Scope>): Transport => ({
   [DialKey]: dialSocket(open)
 })

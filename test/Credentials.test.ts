@@ -1,16 +1,19 @@
 import { describe, expect, it } from "@effect/vitest"
-import type * as Clock from "effect/Clock"
-import * as Context from "effect/Context"
-import type * as Duration from "effect/Duration"
-import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
-import * as Logger from "effect/Logger"
-import * as LogLevel from "effect/LogLevel"
-import * as Redacted from "effect/Redacted"
-import * as Scope from "effect/Scope"
-import * as Stream from "effect/Stream"
-import * as TestClock from "effect/TestClock"
+import {
+  type Clock,
+  Context,
+  type Duration,
+  Effect,
+  Exit,
+  Fiber,
+  Logger,
+  LogLevel,
+  Redacted,
+  Scope,
+  Stream,
+  TestClock
+} from "effect"
+import { millisOf } from "#effect/fibers"
 import * as Credentials from "../src/Credentials.js"
 import { type Login, SourceKey } from "../src/internal/credentials/provider.js"
 import { logged } from "./support/consuming.js"
@@ -199,9 +202,11 @@ describe("when the wall clock is set", () => {
   const withWallClock = Effect.gen(function* () {
     const real = yield* Effect.clock
     const wall = { offset: 0 }
-    const read = () => real.unsafeCurrentTimeMillis() + wall.offset
+    const read = () => millisOf(real) + wall.offset
     const clock: Clock.Clock = Object.assign(Object.create(real), {
+      // The method's name in Effect 3, and in Effect 4.
       unsafeCurrentTimeMillis: read,
+      currentTimeMillisUnsafe: read,
       currentTimeMillis: Effect.sync(read),
       unsafeCurrentTimeNanos: () => real.unsafeCurrentTimeNanos(),
       sleep: (duration: Duration.Duration) => real.sleep(duration)

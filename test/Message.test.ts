@@ -68,11 +68,11 @@ describe("a Schema", () => {
 })
 
 describe("a codec", () => {
-  class Radix extends Context.Tag("Radix")<Radix, number>() {}
+  const Radix = Context.GenericTag<"Radix", number>("Radix")
 
   it.effect("may use services", () =>
     Effect.gen(function* () {
-      const codec: Message.Codec<number, Radix> = {
+      const codec: Message.Codec<number, "Radix"> = {
         contentType: "text/x-number",
         encode: (value) => Effect.map(Radix, (radix) => value.toString(radix)),
         decode: ({ body }) => Effect.map(Radix, (radix) => parseInt(Buffer.from(body).toString(), radix))

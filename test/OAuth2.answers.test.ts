@@ -1,10 +1,8 @@
 // Answers that a test must write to the byte: cached tokens, wrong clocks and an issuer's metadata.
-import * as HttpClient from "@effect/platform/HttpClient"
+import { HttpClient, HttpClientResponse } from "@effect/platform"
 import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
-import * as HttpClientResponse from "@effect/platform/HttpClientResponse"
 import { describe, expect, it } from "@effect/vitest"
-import * as Effect from "effect/Effect"
-import * as TestClock from "effect/TestClock"
+import { Effect, TestClock } from "effect"
 import { SourceKey } from "../src/internal/credentials/provider.js"
 import * as OAuth2 from "../src/OAuth2.js"
 import { eventually, recordLogs } from "./support/loopback.js"

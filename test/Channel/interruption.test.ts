@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Scheduler, Scope } from "effect"
 import { Channel, Connection, Consumer, Topology } from "effect-rabbitmq"
+import { interruptLater, isRunning } from "#effect/fibers"
 import { connected, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { drain, fill, holds, openChannels, scratchQueue, withPeer, withProxy } from "../support/requests.js"
@@ -15,7 +16,7 @@ const interruptEverywhere = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
         (task, priority) => Scheduler.defaultScheduler.scheduleTask(task, priority),
         (fiber) => {
           root ??= fiber
-          if (++steps === limit) root.unsafeInterruptAsFork(root.id())
+          if (++steps === limit) interruptLater(root)
           return false
         }
       )
@@ -47,7 +48,7 @@ describe("an interrupted request", () => {
       const queue = yield* scratchQueue()
       yield* fill(queue, "1", "2")
       const missing = yield* Effect.fork(interruptEverywhere(Topology.checkQueue(uniqueName())))
-      while (missing.unsafePoll() === null) expect((yield* queue.status).messageCount).toBe(2)
+      while (isRunning(missing)) expect((yield* queue.status).messageCount).toBe(2)
     }).pipe(connected({ recovery: false }))
   )
 

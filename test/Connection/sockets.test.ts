@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Schema } from "effect"
+import { Effect, Fiber, Schema } from "effect"
 import { Connection, Consumer, Publisher, Rpc, Topology } from "effect-rabbitmq"
 import { methodOf, newQueue, proxied } from "../Recovery/support.js"
 import { fill, logged, poll, queueWith, range } from "../support/consuming.js"
@@ -141,7 +141,7 @@ describe.concurrent("the socket for publishing", () => {
         yield* eventually(() => handled.size >= 200)
         yield* newQueue()
         yield* Effect.promise(() => node.setMemoryAlarm(false))
-        yield* publish
+        yield* Fiber.join(publish)
         yield* poll(state, ({ _tag }) => _tag === "Connected")
       }).pipe(connected({ url: node.url }))
     })

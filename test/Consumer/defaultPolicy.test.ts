@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, FiberRef, HashMap, Schedule, Schema, Stream, TestClock } from "effect"
+import { Effect, FiberRef, HashMap, Schedule, Schema, Scope, Stream, TestClock } from "effect"
 import { Consumer, type Delivery, TestBroker, Topology } from "effect-rabbitmq"
 import { methodOf } from "../Recovery/support.js"
 import {
@@ -358,7 +358,7 @@ it.scopedLive("each call of a handler starts with the consumer's own fiber refs 
       Effect.gen(function* () {
         seen.push([yield* tenant, yield* unlisted, [...HashMap.keys(yield* Effect.logAnnotations)]])
         yield* Effect.all([FiberRef.set(tenant, text), FiberRef.set(unlisted, text)])
-        yield* FiberRef.update(FiberRef.currentLogAnnotations, HashMap.set("tenant", text as unknown))
+        yield* Scope.extend(Effect.annotateLogsScoped("tenant", text), yield* Scope.make())
         if (text === "fails") yield* Effect.fail("no")
       })
     )

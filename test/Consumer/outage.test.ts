@@ -115,10 +115,10 @@ describe.concurrent("a consumer across an outage", () => {
       Effect.gen(function* () {
         const queue = yield* queueWith(["x"])
         const inbox = yield* Queue.unbounded<Delivery.Delivery>()
-        yield* Effect.forkScoped(Stream.runForEach(Consumer.stream(queue), (d) => inbox.offer(d)))
-        const old = yield* inbox.take
+        yield* Effect.forkScoped(Stream.runForEach(Consumer.stream(queue), (d) => Queue.offer(inbox, d)))
+        const old = yield* Queue.take(inbox)
         const frames = yield* cutAndRefill(proxy, queue, 1)
-        const fresh = yield* inbox.take
+        const fresh = yield* Queue.take(inbox)
         yield* Effect.all([old.reject({ requeue: false }), fresh.ack])
         yield* eventually(() => settlements(frames).length > 0)
         expect([old.status, ...settlements(frames)]).toEqual(["Stale", "ack 1"])

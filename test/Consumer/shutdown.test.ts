@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Deferred, Effect, Exit, Fiber, Layer, Scope, Stream } from "effect"
 import { Connection, Consumer, Publisher, Topology } from "effect-rabbitmq"
+import { interruptLater } from "#effect/fibers"
 import {
   ascending,
   Gates,
@@ -104,7 +105,7 @@ describe.concurrent("a consumer that is stopped", () => {
         for (const steps of range(8)) {
           const consumer = yield* Effect.fork(Consumer.run(queue, () => Effect.never, { drainTimeout: 0 }))
           let passed = 0
-          proxy.intercept(() => (passed++ === steps && consumer.unsafeInterruptAsFork(consumer.id()), "forward"))
+          proxy.intercept(() => (passed++ === steps && interruptLater(consumer), "forward"))
           yield* Fiber.await(consumer)
           yield* untilLeft(queue.name, 5)
         }
@@ -180,7 +181,7 @@ describe.concurrent("a handler does not deadlock when it", () => {
         const queue = yield* queueWith(range(3))
         const stop = yield* Deferred.make<Effect.Effect<unknown>>()
         let finished = 0
-        const handler = () => Effect.map(Effect.flatten(stop), () => void finished++)
+        const handler = () => Effect.map(Effect.flatten(Deferred.await(stop)), () => void finished++)
         yield* Deferred.succeed(stop, yield* start(handler, queue.name))
         yield* eventually(() => finished > 0)
         yield* untilLeft(queue.name, 2)

@@ -1,6 +1,7 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, Fiber, Scheduler } from "effect"
 import { Channel, type Message, Topology } from "effect-rabbitmq"
+import { interruptLater } from "#effect/fibers"
 import { eventually } from "../support/loopback.js"
 import { range, rig } from "./rig.js"
 
@@ -17,7 +18,7 @@ const interruptAfter = (steps: number, effect: Effect.Effect<unknown, unknown>) 
       (task, priority) => Scheduler.defaultScheduler.scheduleTask(task, priority),
       (fiber) => {
         if (left-- !== 0) return false
-        fiber.unsafeInterruptAsFork(fiber.id())
+        interruptLater(fiber)
         return 0
       }
     )

@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Stream, TestClock } from "effect"
 import { Connection, Publisher } from "effect-rabbitmq"
+import { isRunning } from "#effect/fibers"
 import { eventually, recordLogs } from "../support/loopback.js"
 import { broker } from "../support/sharedBroker.js"
 import { begin, closable, fate, numbers, range, rig, silentPeer, untilState } from "./rig.js"
@@ -15,7 +16,7 @@ describe.concurrent("limits", () => {
       yield* Effect.forEach(numbers(256), (body) => publisher.send({ body }))
       const waiting = yield* begin(publisher.send({ body: "" }))
       yield* untilSent(256)
-      expect(waiting.unsafePoll()).toBeNull()
+      expect(isRunning(waiting)).toBe(true)
       peer.connection.answer(published()[100]!)
       yield* Fiber.join(waiting)
     })
@@ -44,7 +45,7 @@ describe.concurrent("limits", () => {
       const publisher = yield* open({ maxInFlightBytes: 10_000 })
       const send = (size: number) => begin(publisher.send({ body: Buffer.alloc(size) }))
       const fibers = yield* Effect.forEach([4000, 4000, 50_000, 1], send)
-      const admitted = () => fibers.filter((fiber) => fiber.unsafePoll() !== null).length
+      const admitted = () => fibers.filter((fiber) => !isRunning(fiber)).length
       yield* untilSent(2)
       peer.connection.answer(published()[0]!)
       yield* Effect.flatten(Fiber.join(fibers[0]!))
@@ -100,7 +101,7 @@ describe.concurrent("send and flush", () => {
       yield* untilSent(3)
       peer.connection.answer(published()[1]!)
       yield* second!
-      expect(flush.unsafePoll()).toBeNull()
+      expect(isRunning(flush)).toBe(true)
       peer.connection.answer(published()[0]!)
       yield* Fiber.join(flush)
     })
@@ -183,10 +184,10 @@ describe.concurrent("timeouts", () => {
       yield* TestClock.adjust(9_999)
       peer.connection.answer(published()[1]!)
       yield* untilSent(3)
-      expect(single.unsafePoll()).toBeNull()
+      expect(isRunning(single)).toBe(true)
       yield* TestClock.adjust(1)
       expect(yield* Fiber.join(single)).toBe("PublishTimeout MayHaveArrived")
-      expect(batch.unsafePoll()).toBeNull()
+      expect(isRunning(batch)).toBe(true)
       yield* TestClock.adjust(9_999)
       expect(yield* Fiber.join(batch)).toMatchObject({ failures: [{ index: 1, error: { _tag: "PublishTimeout" } }] })
     })

@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { Connection, type Message, Publisher, Topology } from "effect-rabbitmq"
+import { isRunning } from "#effect/fibers"
 import { uniqueName } from "../support/live.js"
 import { eventually, recordLogs } from "../support/loopback.js"
 import { atLeast, broker } from "../support/sharedBroker.js"
@@ -17,7 +18,7 @@ describe.concurrent("confirms", () => {
       proxy.hold("toClient")
       const fiber = yield* begin(publisher.publish(queue.message("héllo")))
       yield* eventually(() => frames.some((frame) => frame.classId === 60 && frame.methodId === 80))
-      expect(fiber.unsafePoll()).toBeNull()
+      expect(isRunning(fiber)).toBe(true)
       proxy.release("toClient")
       yield* Fiber.join(fiber)
       expect(yield* queue.take).toMatchObject([{ content: Buffer.from("héllo"), properties: { deliveryMode: 2 } }])

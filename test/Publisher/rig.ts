@@ -1,6 +1,6 @@
 // What the publishing tests share: a connection through a fault proxy, and queues that another client reads.
 import type amqplib from "amqplib"
-import { Effect, ExecutionStrategy, Exit, Scope } from "effect"
+import { Effect, ExecutionStrategy, Exit, Fiber, Scope } from "effect"
 import { Connection, type Message, Publisher, Recovery } from "effect-rabbitmq"
 import type { TappedFrame } from "../support/FaultProxy.js"
 import { faultProxy, quietly, uniqueName, witness } from "../support/live.js"
@@ -23,7 +23,7 @@ export const fate = <E extends { readonly _tag: string; readonly outcome?: strin
 /** Forks, and returns once the fiber has run as far as it can. */
 export const begin = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
   Effect.tap(Effect.fork(effect), (fiber) =>
-    Effect.repeat(Effect.zipRight(Effect.yieldNow(), fiber.status), {
+    Effect.repeat(Effect.zipRight(Effect.yieldNow(), Fiber.status(fiber)), {
       until: (status) => status._tag !== "Running"
     })
   )

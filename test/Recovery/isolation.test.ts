@@ -227,7 +227,7 @@ describe.concurrent("a bad RPC request fails alone, and runs once", () => {
         expect(yield* Effect.flip(client.call(queue, request))).toMatchObject({ reason: "PreconditionFailed" })
       }
       yield* mayReply.open
-      expect(yield* calls).toHaveLength(10)
+      expect(yield* Fiber.join(calls)).toHaveLength(10)
     }).pipe(connected())
   )
 

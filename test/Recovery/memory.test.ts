@@ -4,6 +4,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Schedule, Stream } from "effect"
 import { Channel, Connection, Publisher, Topology } from "effect-rabbitmq"
 import { connected, faultProxy, uniqueName } from "../support/live.js"
+import { EFFECT_VERSION } from "../support/major.js"
 import { collect, newQueue, proxied, replayed, takeDown, watched } from "./support.js"
 
 setFlagsFromString("--expose-gc")
@@ -62,21 +63,24 @@ describe("memory stays flat", { timeout: 180_000 }, () => {
     })
   )
 
-  it.scopedLive("in the fiber that reconnects, where the growth would be too slow to weigh", () =>
-    Effect.gen(function* () {
-      const proxy = yield* faultProxy()
-      const sizes: Array<number> = []
-      const url = Effect.map(Effect.getFiberRefs, ({ locals }) => {
-        sizes.push([...locals.values()].flat().length)
-        return proxy.url
+  // It counts the entries of Effect 3's fiber refs, which Effect 4 does not have.
+  it.scopedLive.runIf(EFFECT_VERSION === 3)(
+    "in the fiber that reconnects, where the growth would be too slow to weigh",
+    () =>
+      Effect.gen(function* () {
+        const proxy = yield* faultProxy()
+        const sizes: Array<number> = []
+        const url = Effect.map(Effect.getFiberRefs, ({ locals }) => {
+          sizes.push([...locals.values()].flat().length)
+          return proxy.url
+        })
+        yield* Effect.gen(function* () {
+          const client = yield* watched
+          proxy.intercept(({ connection }) => (connection % 2 === 0 ? "cut" : "forward"))
+          for (let round = 0; round < 6; round++) yield* client.survive(() => proxy.cut())
+          expect(sizes.at(-1)).toBe(sizes.at(-5))
+        }).pipe(connected({ url, recovery: { schedule: Schedule.forever } }))
       })
-      yield* Effect.gen(function* () {
-        const client = yield* watched
-        proxy.intercept(({ connection }) => (connection % 2 === 0 ? "cut" : "forward"))
-        for (let round = 0; round < 6; round++) yield* client.survive(() => proxy.cut())
-        expect(sizes.at(-1)).toBe(sizes.at(-5))
-      }).pipe(connected({ url, recovery: { schedule: Schedule.forever } }))
-    })
   )
 
   it.scopedLive("while callers come and go during an outage", () =>

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Stream } from "effect"
+import { Effect, Fiber, Stream } from "effect"
 import { Channel, Consumer, Topology } from "effect-rabbitmq"
 import { methods } from "../../src/internal/amqp091/wire/methods.js"
 import { connected, uniqueName, witness } from "../support/live.js"
@@ -176,7 +176,7 @@ describe.concurrent("an entity that cannot come back", () => {
         const ends = [
           (yield* collect(queue)).join,
           Stream.runDrain(onChannel.deliveries),
-          yield* Effect.fork(Stream.runDrain(Consumer.stream(queue)))
+          Fiber.join(yield* Effect.fork(Stream.runDrain(Consumer.stream(queue))))
         ]
         const { status } = yield* Topology.checkQueue(queue)
         yield* Effect.repeat(status, { until: ({ consumerCount }) => consumerCount === 3 })

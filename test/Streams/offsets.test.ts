@@ -3,6 +3,7 @@ import { SystemError } from "@effect/platform/Error"
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Option } from "effect"
 import { Connection, Streams, Topology } from "effect-rabbitmq"
+import { stored } from "../support/stored.js"
 import { fill, logged, poll, queueWith, range } from "../support/consuming.js"
 import { connected, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -33,7 +34,7 @@ const setUp = Effect.gen(function* () {
         seen
       )
     })
-  return { stream, store, options, readUpTo, saved: Effect.map(store.get(keyOf(stream)), Option.getOrUndefined) }
+  return { stream, store, options, readUpTo, saved: Effect.map(stored(store, keyOf(stream)), Option.getOrUndefined) }
 })
 
 describe.concurrent("a saved offset", () => {
@@ -47,8 +48,8 @@ describe.concurrent("a saved offset", () => {
         offset: 0,
         offsetStore: { store, name: "a b:c", saveEvery: 5 }
       })
-      yield* poll(store.get(`rabbitmq-offset:a%20b%3Ac:${id}%2F%C3%A9%3A1`), Option.contains("11"))
-      const copies = [0, 1].map((n) => store.get(`rabbitmq-copy-${n}:a%20b%3Ac:${id}%2F%C3%A9%3A1`))
+      yield* poll(stored(store, `rabbitmq-offset:a%20b%3Ac:${id}%2F%C3%A9%3A1`), Option.contains("11"))
+      const copies = [0, 1].map((n) => stored(store, `rabbitmq-copy-${n}:a%20b%3Ac:${id}%2F%C3%A9%3A1`))
       const [, complete] = yield* poll(Effect.all(copies), ([, text]) =>
         Option.exists(text!, (copy) => copy.includes('"offset":11,"landmark"'))
       )
@@ -76,7 +77,7 @@ describe.concurrent("a saved offset", () => {
       const start = Streams.start(stream, ({ text }) => Effect.sync(() => seen.push(text)), {
         offsetStore: { store, name: "reader", saveEvery: "1 hour" }
       })
-      const saved = yield* Effect.scoped(Effect.zipRight(start, Effect.flatten(store.get(keyOf(stream)))))
+      const saved = yield* Effect.scoped(Effect.zipRight(start, Effect.flatten(stored(store, keyOf(stream)))))
       expect(saved).toBe("-1")
       yield* fill(stream, ["in between"])
       yield* Effect.zipRight(start, fill(stream, ["after"]))

@@ -12,7 +12,9 @@ const withClockOffBy = (millis: number) => {
   const now = () => Date.now() + millis
   return Effect.withClock<Clock.Clock>(
     Object.assign(Object.create(clock) as Clock.Clock, {
+      // The method's name in Effect 3, and in Effect 4.
       unsafeCurrentTimeMillis: now,
+      currentTimeMillisUnsafe: now,
       currentTimeMillis: Effect.sync(now)
     })
   )

@@ -2,6 +2,7 @@ import { KeyValueStore } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
 import { Deferred, Effect, Fiber, Option } from "effect"
 import { Publisher, Streams, Topology } from "effect-rabbitmq"
+import { stored } from "../support/stored.js"
 import { poll, proxied, range } from "../support/consuming.js"
 import { connected, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -33,7 +34,7 @@ describe.concurrent("a super stream", () => {
           eventually(() => found.size === 10)
         )
         expect(keys.map((key) => found.get(key))).toEqual(official.map((index) => `${stream.name}-${index}`))
-        const saved = yield* Effect.forEach(stream.partitions, (name) => store.get(`rabbitmq-offset:r:${name}`))
+        const saved = yield* Effect.forEach(stream.partitions, (name) => stored(store, `rabbitmq-offset:r:${name}`))
         expect(saved.map(Option.getOrThrow)).toEqual(["3", "2", "2"])
       }).pipe(connected())
   )
@@ -82,7 +83,7 @@ describe.concurrent("a super stream", () => {
       const handler = () =>
         Effect.gen(function* () {
           if (entered++ > 0) yield* cancelled
-          yield* Fiber.interrupt(yield* self)
+          yield* Fiber.interrupt(yield* Deferred.await(self))
           left++
         })
       const consumer = yield* Effect.fork(Streams.consume(stream, handler, { offset: 0, drainTimeout: "40 seconds" }))

@@ -2,6 +2,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Schedule, type Scope, TestClock } from "effect"
 import { Connection, Consumer, type Delivery, Publisher, Recovery, Rpc, TestBroker, Topology } from "effect-rabbitmq"
+import { isRunning } from "#effect/fibers"
 import { quietly, recordEvents } from "../support/live.js"
 
 const withBroker =
@@ -93,7 +94,7 @@ describe("TestClock drives", () => {
       yield* broker.block
       const publishing = yield* Effect.fork(queue.publish({ body: "" }))
       yield* TestClock.adjust("9 seconds")
-      expect(publishing.unsafePoll()).toBeNull()
+      expect(isRunning(publishing)).toBe(true)
       yield* TestClock.adjust("1 second")
       expect(yield* Effect.flip(Fiber.join(publishing))).toMatchObject({
         _tag: "PublishTimeout",

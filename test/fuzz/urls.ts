@@ -1,4 +1,4 @@
-import * as Redacted from "effect/Redacted"
+import { Redacted } from "effect"
 import assert from "node:assert/strict"
 import { inspect } from "node:util"
 import { InvalidInput } from "../../src/AmqpError.js"

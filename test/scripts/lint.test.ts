@@ -40,6 +40,12 @@ describe("the linter", () => {
     ["internal/amqp091/raw/a.ts", 'import "effect-rabbitmq/Table"', "no-restricted-imports"],
     ["internal/amqp091/wire/a.ts", 'import "effect/Effect"', "no-restricted-imports"],
     ["internal/amqp091/state/a.ts", 'import "node:fs"', "no-restricted-imports"],
+    ["internal/handlers/a.ts", 'import "effect/FiberRef"', "no-restricted-imports"],
+    ["internal/handlers/a.ts", 'import "@effect/platform/Socket"', "no-restricted-imports"],
+    ["internal/handlers/a.ts", 'import "../effect/v3/fibers.js"', "no-restricted-imports"],
+    ["internal/effect/v3/a.ts", 'import "@effect/platform/Socket"', "no-restricted-imports"],
+    ["internal/effect/v4/a.ts", 'import "effect/Effect"', "no-restricted-imports"],
+    ["internal/effect/v4/a.ts", "Effect.callback(register)", "no-restricted-properties"],
     ["A.ts", "export const a = new Map()", "no-restricted-syntax"],
     ["A.ts", "export const a = () => 1", "@typescript-eslint/explicit-module-boundary-types"],
     ["A.ts", "export type A = any", "@typescript-eslint/no-explicit-any"]

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import amqplib from "amqplib"
-import * as Effect from "effect/Effect"
+import { Effect } from "effect"
 import { ScriptedPeer } from "./ScriptedPeer.js"
 
 /** Another client than ours, so that the peer cannot share a misreading of the protocol with it. */

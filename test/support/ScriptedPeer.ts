@@ -2,8 +2,7 @@
  * A loopback server that plays a broker, for what a real one will not do. Left alone, it completes the handshake,
  * answers each synchronous method with its -ok, confirms publishes and echoes heartbeats. It routes and stores nothing.
  */
-import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import { Effect, type Scope } from "effect"
 import { once } from "node:events"
 import { type AddressInfo, createServer, type Socket } from "node:net"
 import type { MethodName } from "../../src/internal/amqp091/wire/methods.js"

@@ -2,9 +2,7 @@
 import { once } from "node:events"
 import type * as Net from "node:net"
 import { inspect } from "node:util"
-import * as Effect from "effect/Effect"
-import * as Logger from "effect/Logger"
-import type * as Scope from "effect/Scope"
+import { Effect, Logger, type Scope } from "effect"
 import { vi } from "vitest"
 import type { Endpoint, Pipe, PipeListener } from "../../src/internal/transport/pipe.js"
 

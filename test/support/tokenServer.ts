@@ -5,8 +5,7 @@ import { createServer, type IncomingMessage } from "node:http"
 import type { AddressInfo } from "node:net"
 import { join } from "node:path"
 import { text } from "node:stream/consumers"
-import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import { Effect, type Scope } from "effect"
 
 export const CLIENT_ID = "orders service"
 export const CLIENT_SECRET = 'c1ient s3cret/+&=%é"'

@@ -1,9 +1,8 @@
 /** OAuth 2's client credentials grant. The secrets stay in closures, where inspecting a provider does not look. */
-import type * as HttpClient from "@effect/platform/HttpClient"
-import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type { CredentialsFailed } from "../../AmqpError.js"
+import type { SendHttp } from "../effect/platformTypes.js"
 import { formEncode } from "../errors/secrets.js"
 import { type ClientAuthentication, discover, type TokenEndpoint } from "./discovery.js"
 import { currentMoment } from "./moment.js"
@@ -26,10 +25,7 @@ export interface Grant {
 }
 
 /** Each run of the result gets a new token. Runs must not overlap. */
-export const tokenFetcher = (
-  client: HttpClient.HttpClient,
-  grant: Grant
-): Effect.Effect<Fetched, CredentialsFailed> => {
+export const tokenFetcher = (send: SendHttp, grant: Grant): Effect.Effect<Fetched, CredentialsFailed> => {
   const { authentication, clientId, clientSecret, fields } = grant
   // RFC 6749, section 2.3.1: both parts are form-encoded first.
   const basic = Buffer.from(`${formEncode(clientId)}:${formEncode(clientSecret)}`).toString("base64")
@@ -48,10 +44,8 @@ export const tokenFetcher = (
       const isBasic = endpoint.authentication === "basic"
       const secrets = [clientSecret, basic, previous?.accessToken, previous?.refreshToken, ...grant.secretValues]
       const login = isBasic ? {} : { client_id: clientId, client_secret: clientSecret }
-      const post = HttpClientRequest.post(url, { headers: isBasic ? { authorization: `Basic ${basic}` } : {} }).pipe(
-        HttpClientRequest.bodyUrlParams({ ...own, ...login, ...fields })
-      )
-      const answer = yield* exchange(client, url, post, secrets)
+      const headers = isBasic ? { authorization: `Basic ${basic}` } : {}
+      const answer = yield* exchange(send, { url, headers, form: { ...own, ...login, ...fields } }, secrets)
       return yield* readToken(url, answer, secrets, yield* currentMoment, previous)
     })
 
@@ -63,13 +57,13 @@ export const tokenFetcher = (
     )
 
   return Effect.gen(function* () {
-    const endpoint = known ?? (yield* discover(client, grant.url, authentication))
+    const endpoint = known ?? (yield* discover(send, grant.url, authentication))
     const refreshToken = mayRefresh ? previous?.refreshToken : undefined
     // Only a success restores these, so that after a failure or a timeout the next run starts afresh.
     mayRefresh = false
     if (grant.isIssuer) known = undefined
     const anew = request(endpoint, { grant_type: "client_credentials" })
-    previous = yield* refreshToken === undefined ? anew : Effect.orElse(refresh(endpoint, refreshToken), () => anew)
+    previous = yield* refreshToken === undefined ? anew : Effect.catchAll(refresh(endpoint, refreshToken), () => anew)
     mayRefresh = true
     known = endpoint
     // The broker takes the user's name from the token.

@@ -1,8 +1,7 @@
 /** Finds the token endpoint in an issuer's metadata, by OpenID Connect discovery or by RFC 8414. */
-import type * as HttpClient from "@effect/platform/HttpClient"
-import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as Effect from "effect/Effect"
 import { CredentialsFailed } from "../../AmqpError.js"
+import type { SendHttp } from "../effect/platformTypes.js"
 import type { Json } from "./json.js"
 import { describeUrl, exchange, parseHttpUrl, warnIfExposed } from "./oauthHttp.js"
 
@@ -54,14 +53,14 @@ const authenticationFor = (issuer: URL, document: Json): Effect.Effect<ClientAut
 
 /** `chosen` is the user's own choice, which wins over the metadata. */
 export const discover = (
-  client: HttpClient.HttpClient,
+  send: SendHttp,
   issuer: URL,
   chosen: ClientAuthentication | undefined
 ): Effect.Effect<TokenEndpoint, CredentialsFailed> =>
   Effect.gen(function* () {
     const misses: Array<{ readonly url: URL; readonly status: number }> = []
     for (const url of documentUrls(issuer)) {
-      const { isOk, json, status } = yield* exchange(client, url, HttpClientRequest.get(url), [])
+      const { isOk, json, status } = yield* exchange(send, { url }, [])
       const found = isOk ? parseHttpUrl(json?.token_endpoint) : undefined
       if (json !== undefined && found !== undefined) {
         yield* warnIfOtherIssuer(issuer, json)

@@ -3,6 +3,7 @@
  * is suspended. A secret ages in either case, so a moment has come as soon as one of the clocks says so.
  */
 import * as Effect from "effect/Effect"
+import { millisOf, monotonicNanosOf } from "#effect/fibers"
 
 export interface Moment {
   readonly wallMillis: number
@@ -12,8 +13,8 @@ export interface Moment {
 export const NEVER: Moment = { wallMillis: Infinity, monotonicMillis: Infinity }
 
 export const currentMoment: Effect.Effect<Moment> = Effect.map(Effect.clock, (clock) => ({
-  wallMillis: clock.unsafeCurrentTimeMillis(),
-  monotonicMillis: Number(clock.unsafeCurrentTimeNanos() / 1000n) / 1000
+  wallMillis: millisOf(clock),
+  monotonicMillis: Number(monotonicNanosOf(clock) / 1000n) / 1000
 }))
 
 export const addMillis = (moment: Moment, millis: number): Moment => ({

@@ -3,18 +3,19 @@
  * and none of them can interrupt it for the others. Nothing is fetched until someone asks.
  */
 import * as Cause from "effect/Cause"
+import * as Chunk from "effect/Chunk"
 import * as Deferred from "effect/Deferred"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as Either from "effect/Either"
 import * as Option from "effect/Option"
 import * as Random from "effect/Random"
 import * as Redacted from "effect/Redacted"
 import * as Resource from "effect/Resource"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import { repeatChunks } from "#effect/streams"
 import { CredentialsFailed, type InvalidInput } from "../../AmqpError.js"
-import { Signal } from "../effect/waiting.js"
+import { Latch, Signal } from "../effect/waiting.js"
 import { scrub } from "../errors/secrets.js"
 import { summarize } from "../errors/summary.js"
 import { checkMillis, validate } from "../errors/validate.js"
@@ -94,7 +95,7 @@ const closed = (): CredentialsFailed =>
 
 class Renewer {
   private readonly fetched = new Signal()
-  private readonly wanted = Effect.unsafeMakeLatch()
+  private readonly wanted = new Latch()
   /** The fetch that is wanted or under way. */
   private round: Deferred.Deferred<Login, CredentialsFailed> | undefined = undefined
   private refused: Held | undefined = undefined
@@ -121,7 +122,7 @@ class Renewer {
       if (this.isClosed) Deferred.unsafeDone(fresh, Effect.fail(closed()))
       if (this.round !== undefined) return this.round
       this.round = fresh
-      this.wanted.unsafeOpen()
+      this.wanted.open()
       return fresh
     })
   }
@@ -137,7 +138,7 @@ class Renewer {
     const round = yield* this.joinRound()
     const result = yield* Effect.either(Resource.refresh(this.resource))
     const held = yield* this.held
-    if (Either.isLeft(result)) yield* this.backOff(result.left, held)
+    if (result._tag === "Left") yield* this.backOff(result.left, held)
     else {
       this.failures = 0
       this.successes++
@@ -145,8 +146,8 @@ class Renewer {
     }
     yield* Effect.sync(() => {
       this.round = undefined
-      this.wanted.unsafeClose()
-      Deferred.unsafeDone(round, Either.isLeft(result) ? Effect.fail(result.left) : Effect.succeed(held!.login))
+      this.wanted.close()
+      Deferred.unsafeDone(round, result._tag === "Left" ? Effect.fail(result.left) : Effect.succeed(held!.login))
       this.fetched.notify()
     })
   })
@@ -180,7 +181,7 @@ class Renewer {
         if (held?.isReusable && !isSame(held.login, last)) return (last = held.login)
       }
     })
-    return Stream.repeatEffectOption(next)
+    return repeatChunks(Effect.map(next, (login) => Chunk.unsafeFromArray([login])))
   }
 
   source(): Source {

@@ -1,5 +1,5 @@
 /** Reading a token endpoint's answer, in the forms that servers really give it. */
-import * as Either from "effect/Either"
+import * as Effect from "effect/Effect"
 import { CredentialsFailed } from "../../AmqpError.js"
 import { scrub, textAt } from "../errors/secrets.js"
 import type { Moment } from "./moment.js"
@@ -45,15 +45,20 @@ export const readToken = (
   secrets: ReadonlyArray<string | undefined>,
   now: Moment,
   previous: Token | undefined
-): Either.Either<Token, CredentialsFailed> => {
+): Effect.Effect<Token, CredentialsFailed> => {
   const { isOk, json, status } = answer
   const accessToken = textAt(json, "access_token")
-  if (!isOk || !accessToken) return Either.left(refusal(url, answer, secrets))
+  if (!isOk || !accessToken) return Effect.fail(refusal(url, answer, secrets))
   const knownExpiry = previous?.accessToken === accessToken ? previous.expiry : undefined
   const { expiry, lifetimeMillis } = lifetimeOf(accessToken, answer, now, knownExpiry)
   if (lifetimeMillis !== undefined && lifetimeMillis <= 0) {
     const detail = `${describeUrl(url)} gave a token that has expired. Check its clock, this machine's, and any cache between them`
-    return Either.left(new CredentialsFailed({ detail, status }))
+    return Effect.fail(new CredentialsFailed({ detail, status }))
   }
-  return Either.right({ accessToken, refreshToken: textAt(json, "refresh_token") || undefined, lifetimeMillis, expiry })
+  return Effect.succeed({
+    accessToken,
+    refreshToken: textAt(json, "refresh_token") || undefined,
+    lifetimeMillis,
+    expiry
+  })
 }

@@ -2,11 +2,11 @@
  * The bridge from callbacks to a `Stream`. It has no limit, so its owner must bound what it pushes. Each item goes to
  * one reader.
  */
-import * as Channel from "effect/Channel"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as Stream from "effect/Stream"
+import type * as Stream from "effect/Stream"
+import { repeatChunks } from "#effect/streams"
 import type { Resume } from "./waiting.js"
 
 export interface InboxOptions<A> {
@@ -68,14 +68,6 @@ export class Inbox<A, E = never> {
   })
 
   get stream(): Stream.Stream<A, E> {
-    // `Stream.repeatEffectChunkOption` does the same with twice the steps for each chunk.
-    const next = Channel.fromEffect(this.pull)
-    const loop: Channel.Channel<Chunk.Chunk<A>, unknown, Option.Option<E>, unknown, never> = Channel.flatMap(
-      next,
-      (chunk) => Channel.flatMap(Channel.write(chunk), () => loop)
-    )
-    return Stream.fromChannel(
-      Channel.catchAll(loop, Option.match({ onNone: () => Channel.void, onSome: Channel.fail }))
-    )
+    return repeatChunks(this.pull)
   }
 }

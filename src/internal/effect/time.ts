@@ -1,9 +1,9 @@
 /** Timers and logging for synchronous code, on the clock and with the logger of the fiber that made its owner. */
 import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Runtime from "effect/Runtime"
+import { interruptLater, millisOf, monotonicNanosOf } from "#effect/fibers"
 
 export type Cancel = () => void
 
@@ -11,19 +11,19 @@ const systemClock = Effect.runSync(Effect.clock)
 
 export class Background {
   constructor(
-    private readonly runtime: Runtime.Runtime<never>,
+    readonly runtime: Runtime.Runtime<never>,
     readonly clock: Clock.Clock
   ) {}
 
   /** Milliseconds for deadlines and durations. Setting the wall clock does not change them. */
   now(): number {
     // Effect's own nanoseconds are monotonic too, but a `bigint` for each message is costly.
-    return this.clock === systemClock ? performance.now() : Number(this.clock.unsafeCurrentTimeNanos() / 1000n) / 1000
+    return this.clock === systemClock ? performance.now() : Number(monotonicNanosOf(this.clock) / 1000n) / 1000
   }
 
   /** The wall clock, for what is stored or shown. */
   date(): Date {
-    return new Date(this.clock.unsafeCurrentTimeMillis())
+    return new Date(millisOf(this.clock))
   }
 
   /** The fiber has no parent: the effect must end by itself, or the caller must end it. */
@@ -40,7 +40,7 @@ export class Background {
     )
     return () => {
       isCancelled = true
-      fiber.unsafeInterruptAsFork(fiber.id())
+      interruptLater(fiber)
     }
   }
 }
@@ -57,7 +57,7 @@ export const forkForResult = <A, E>(
 ): Effect.Effect<{ readonly fiber: Fiber.Fiber<unknown>; readonly result: Effect.Effect<A, E> }> =>
   Effect.map(Effect.forkDaemon(Effect.interruptible(Effect.exit(effect))), (fiber) => ({
     fiber,
-    result: Effect.flatMap(Fiber.await(fiber), Exit.flatten)
+    result: Effect.flatten(Effect.flatten(Fiber.await(fiber)))
   }))
 
 /**

@@ -40,3 +40,20 @@ export class Signal {
     })
   }
 }
+
+/** Effect 4's own latch would run its waiters inside `open`. */
+export class Latch {
+  private isOpen = false
+  private readonly opened = new Signal()
+
+  readonly await: Effect.Effect<void> = this.opened.until(() => this.isOpen)
+
+  open(): void {
+    this.isOpen = true
+    this.opened.notify()
+  }
+
+  close(): void {
+    this.isOpen = false
+  }
+}

@@ -47,6 +47,8 @@ const wrappedBy = (error: unknown): unknown => {
     return errors.find((each) => textAt(each, "code") === "ECONNREFUSED") ?? errors[0]
   }
   if (Predicate.hasProperty(error, "cause")) return error.cause
+  // Effect 4 nests the errors of sockets and of HTTP.
+  if (Predicate.hasProperty(error, "reason") && error.reason instanceof Error) return error.reason
   // A WebSocket's error event.
   return Predicate.hasProperty(error, "error") ? error.error : undefined
 }

@@ -1,6 +1,6 @@
 /** The stored format of a saved offset's copies. A copy is a JSON object, so a truncated one fails to parse. */
 import * as Option from "effect/Option"
-import * as Schema from "effect/Schema"
+import * as Predicate from "effect/Predicate"
 import type { Progress } from "./progress.js"
 
 export interface Copy extends Progress {
@@ -10,21 +10,25 @@ export interface Copy extends Progress {
   readonly complete: boolean
 }
 
-const Offset = Schema.Int.pipe(Schema.greaterThanOrEqualTo(-1))
+const isInteger = (value: unknown): value is number => Number.isSafeInteger(value)
 
-const decode = Schema.decodeUnknownOption(
-  Schema.parseJson(
-    Schema.Struct({
-      serial: Schema.Int,
-      complete: Schema.Boolean,
-      offset: Offset,
-      landmark: Schema.optional(Schema.Struct({ offset: Offset, digest: Schema.optional(Schema.String) })),
-      passed: Schema.optional(Offset)
-    })
-  )
-)
+const isOffset = (value: unknown): value is number => isInteger(value) && value >= -1
 
-export const parseCopy = (text: string | undefined): Copy | undefined => Option.getOrUndefined(decode(text))
+const isLandmark = (value: unknown): value is Progress["landmark"] =>
+  Predicate.isRecord(value) &&
+  isOffset(value.offset) &&
+  (value.digest === undefined || typeof value.digest === "string")
+
+const parseJson = Option.liftThrowable((text: string): unknown => JSON.parse(text))
+
+export const parseCopy = (text: string | undefined): Copy | undefined => {
+  const json = Option.getOrUndefined(parseJson(text ?? ""))
+  if (!Predicate.isRecord(json)) return undefined
+  const { complete, landmark, offset, passed, serial } = json
+  if (!isInteger(serial) || typeof complete !== "boolean" || !isOffset(offset)) return undefined
+  if ((landmark !== undefined && !isLandmark(landmark)) || (passed !== undefined && !isOffset(passed))) return undefined
+  return { serial, complete, offset, ...(landmark && { landmark }), ...(passed !== undefined && { passed }) }
+}
 
 /** Only the stored fields, with their values of this moment. */
 export const snapshot = ({ landmark, offset, passed }: Progress): Progress => ({

@@ -3,8 +3,10 @@
  * reader.
  */
 import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
+import type * as Fiber from "effect/Fiber"
+import { interruptLater } from "#effect/fibers"
 import { type Background, waitAtMost } from "../effect/time.js"
+import { Latch } from "../effect/waiting.js"
 import type { Progress } from "./progress.js"
 import type { SavedOffset } from "./savedOffset.js"
 
@@ -12,7 +14,7 @@ const FIRST_SAVE_MILLIS = 1000
 
 export class OffsetSaver {
   private readonly save: Effect.Effect<void>
-  private fiber: Fiber.Fiber<never> | undefined = undefined
+  private fiber: Fiber.RuntimeFiber<never> | undefined = undefined
   private isStopped = false
 
   constructor(
@@ -26,10 +28,16 @@ export class OffsetSaver {
 
   /** Waits a moment for the first save, without which a restart would skip what comes in between. */
   get start(): Effect.Effect<void> {
-    return Effect.flatMap(Effect.makeLatch(), (tried) => {
+    return Effect.suspend(() => {
       if (this.isStopped) return Effect.void
+      const tried = new Latch()
       const later = Effect.forever(Effect.delay(this.save, this.everyMillis))
-      this.fiber = this.background.fork(this.save.pipe(Effect.zipRight(tried.open), Effect.zipRight(later)))
+      this.fiber = this.background.fork(
+        this.save.pipe(
+          Effect.map(() => tried.open()),
+          Effect.zipRight(later)
+        )
+      )
       return Effect.asVoid(waitAtMost(tried.await, FIRST_SAVE_MILLIS))
     })
   }
@@ -40,7 +48,7 @@ export class OffsetSaver {
       // Let a running save finish, so that two writes do not overlap. If it hangs, go on, so that the final save is
       // tried.
       yield* waitAtMost(this.saved.idle, timeoutMillis / 2)
-      if (this.fiber !== undefined) yield* Fiber.interruptFork(this.fiber)
+      interruptLater(this.fiber)
       if (yield* waitAtMost(this.save, timeoutMillis)) return
       yield* Effect.logError(`Could not save the stream offset under "${this.saved.key}": the store did not answer`)
     })

@@ -5,10 +5,9 @@
  * writes a copy, then the plain value, then a copy that says so. The copies alternate between two keys, so a write
  * never damages the latest intact copy.
  */
-import type { KeyValueStore } from "@effect/platform/KeyValueStore"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
+import { type KeyValueStore, readStored } from "#effect/platform"
 import { OffsetStoreFailed } from "../../AmqpError.js"
 import { Lock } from "../effect/lock.js"
 import { withTimeout } from "../effect/time.js"
@@ -112,10 +111,10 @@ export class SavedOffset {
   }
 
   private read(key: string): Effect.Effect<string | undefined, OffsetStoreFailed> {
-    return Effect.mapBoth(this.inTime(this.store.get(key)), {
-      onSuccess: Option.getOrUndefined,
-      onFailure: (cause) => new OffsetStoreFailed({ key, detail: cause.message, cause })
-    })
+    return Effect.mapError(
+      this.inTime(readStored(this.store, key)),
+      (cause) => new OffsetStoreFailed({ key, detail: cause.message, cause })
+    )
   }
 
   /** It does not wait for a call that cannot be interrupted. */

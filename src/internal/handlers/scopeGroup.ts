@@ -3,10 +3,10 @@
  * work until all others had drained. Here the first to be stopped by a closing scope stops the rest too.
  */
 import * as Effect from "effect/Effect"
-import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import * as Scope from "effect/Scope"
+import { forkScope } from "#effect/fibers"
 
 /** What a consumer can do ahead of its own finalizer. */
 export interface EarlyStop {
@@ -68,7 +68,7 @@ export class ScopeGroup {
   private get isClosing(): Effect.Effect<boolean> {
     return Effect.gen(this, function* () {
       let hasRun = false
-      const child = yield* Scope.fork(this.scope, ExecutionStrategy.sequential)
+      const child = yield* forkScope(this.scope)
       yield* Scope.addFinalizer(
         child,
         Effect.sync(() => (hasRun = true))

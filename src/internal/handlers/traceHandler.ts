@@ -1,12 +1,10 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import type * as Tracer from "effect/Tracer"
+import { linkTo, withSpan } from "#effect/telemetry"
 import type { Table } from "../data/table.js"
 import { errorType } from "../errors/summary.js"
 import { describeSpan, extractContext, type Traced } from "../telemetry/tracing.js"
 import type { Endpoint } from "../transport/pipe.js"
-
-const linkTo = (span: Tracer.AnySpan): Tracer.SpanLink => ({ _tag: "SpanLink", span, attributes: {} })
 
 /** Runs a handler in a consumer span: the child of one message's context, or linked to those of a batch. */
 export const traceHandler = (
@@ -21,13 +19,12 @@ export const traceHandler = (
   const { attributes, name } = describeSpan("process", deliveries, endpoint)
   return Effect.suspend(handle).pipe(
     Effect.tapErrorCause((cause) => Effect.annotateCurrentSpan("error.type", errorType(Cause.squash(cause)))),
-    Effect.withSpan(name, {
+    withSpan(name, {
       kind: "consumer",
       attributes,
       parent,
       root: parent === undefined,
-      links: contexts.map(linkTo),
-      captureStackTrace: false
+      links: contexts.map(linkTo)
     })
   )
 }

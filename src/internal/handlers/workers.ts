@@ -3,12 +3,10 @@
  * for each message would cost more than all the rest. They belong to no other fiber, so that interrupting the consumer
  * leaves them to drain.
  */
-import * as Cause from "effect/Cause"
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
-import * as FiberId from "effect/FiberId"
-import * as HashSet from "effect/HashSet"
-import { refsRestorer } from "../effect/fiberRefs.js"
+import { interruptLater, isInterruptedBy, refsRestorer } from "#effect/fibers"
 import { type Background, waitAtMost } from "../effect/time.js"
 import { type Resume, Signal } from "../effect/waiting.js"
 import * as metrics from "../telemetry/metrics.js"
@@ -113,8 +111,7 @@ export class Workers<Job> {
    * Whether a handler caused this interruption. It then waits for the interrupted fiber, which must not wait for it.
    */
   isInterruptor(cause: Cause.Cause<unknown>): boolean {
-    const ids = HashSet.flatMap(Cause.interruptors(cause), FiberId.ids)
-    return [...this.all].some(({ fiber }) => fiber !== undefined && HashSet.has(ids, fiber.id().id))
+    return [...this.all].some(({ fiber }) => fiber !== undefined && isInterruptedBy(cause, fiber))
   }
 
   private spawn(): Worker<Job> {
@@ -196,7 +193,7 @@ export class Workers<Job> {
   /** One reading of the clock ends this job and starts the next. */
   private measure(worker: Worker<Job>): void {
     const now = this.background.now()
-    metrics.record(metrics.handlerDuration, Math.max(0, now - worker.startedAt) / 1000)
+    metrics.record(this.background, metrics.handlerDuration, Math.max(0, now - worker.startedAt) / 1000)
     worker.startedAt = now
   }
 
@@ -206,4 +203,4 @@ export class Workers<Job> {
   }
 }
 
-const interrupt = ({ fiber }: Worker<unknown>): void => fiber?.unsafeInterruptAsFork(FiberId.none)
+const interrupt = ({ fiber }: Worker<unknown>): void => interruptLater(fiber)

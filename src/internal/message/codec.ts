@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Inspectable from "effect/Inspectable"
 import * as Schema from "effect/Schema"
+import { jsonDecoder, jsonEncoder, type SchemaOf } from "#effect/json"
 import { DecodeFailed, InvalidInput } from "../../AmqpError.js"
 import { type Body, bytesOf, type Envelope, type Message } from "./message.js"
 
@@ -22,7 +23,13 @@ export interface Codec<A, R = never> {
 }
 
 /** A `Schema`, for JSON, or a codec. */
-export type Format<A, I, R> = Schema.Schema<A, I, R> | Codec<A, R>
+export type Format<A, I, R> = SchemaOf<A, I, R, R> | Codec<A, R>
+
+/** A format that is only written. In Effect 4 a schema has separate services for each direction. */
+export type EncodingFormat<A, I, R> = SchemaOf<A, I, unknown, R> | Codec<A, R>
+
+/** A format that is only read. */
+export type DecodingFormat<A, I, R> = SchemaOf<A, I, R, unknown> | Codec<A, R>
 
 /** A message whose body is still a value. */
 export interface TypedMessage<A> extends Envelope {
@@ -49,12 +56,13 @@ const writeJson = (value: unknown): string => JSON.stringify(value) ?? "null"
 
 const jsonCodecs = new WeakMap<object, unknown>()
 
-const codecOf = <A, I, R>(format: Format<A, I, R>): Codec<A, R> => {
+/** `R` is right only for the direction that the format is for. */
+const codecOf = <A, I, R>(format: EncodingFormat<A, I, R> | DecodingFormat<A, I, R>): Codec<A, R> => {
   if (!Schema.isSchema(format)) return format as Codec<A, R>
   const known = jsonCodecs.get(format) as Codec<A, R> | undefined
   if (known !== undefined) return known
-  const encode = Schema.encode(format as Schema.Schema<A, I, R>)
-  const decode = Schema.decodeUnknown(format as Schema.Schema<A, I, R>)
+  const encode = jsonEncoder(format as SchemaOf<A, I, R, R>)
+  const decode = jsonDecoder(format as SchemaOf<A, I, R, R>)
   const codec: Codec<A, R> = {
     contentType: "application/json",
     encode: (value) => Effect.map(encode(value), writeJson),
@@ -85,10 +93,10 @@ const ownCopy = (body: Body): Body => {
 }
 
 export const encodeMessage = <A, I, R>(
-  format: Format<A, I, R>,
+  format: EncodingFormat<A, I, R>,
   message: TypedMessage<A>
 ): Effect.Effect<Message, InvalidInput, R> => {
-  const codec = codecOf(format)
+  const codec = codecOf<A, I, R>(format)
   return Effect.map(
     attempt(
       () => {
@@ -107,9 +115,12 @@ const undecodable = new WeakMap<object, Encoded>()
 export const isUndecodable = (error: unknown, message: Encoded): boolean =>
   error instanceof DecodeFailed && undecodable.get(error) === message
 
-export const decodeMessage = <A, I, R>(format: Format<A, I, R>, message: Encoded): Effect.Effect<A, DecodeFailed, R> =>
+export const decodeMessage = <A, I, R>(
+  format: DecodingFormat<A, I, R>,
+  message: Encoded
+): Effect.Effect<A, DecodeFailed, R> =>
   attempt(
-    () => codecOf(format).decode(message),
+    () => codecOf<A, I, R>(format).decode(message),
     (cause, detail) => {
       const error = new DecodeFailed({ detail, messageId: message.messageId, cause })
       undecodable.set(error, message)

@@ -1,12 +1,12 @@
 /** One attempt to connect, which tries each address of each host once, and the credentials that go with it. It knows no protocol. */
 import * as Effect from "effect/Effect"
-import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Random from "effect/Random"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import { forkScope } from "#effect/fibers"
 import type { ConnectError } from "../../AmqpError.js"
 import type { ManualSecrets } from "../credentials/manualSecrets.js"
 import type { Login, Source } from "../credentials/provider.js"
@@ -72,7 +72,7 @@ export const connect = <Target extends Host, Raw>(
       for (const tried = new Set<string>(); ;) {
         const addresses = new AddressChoice((address) => !tried.has(address))
         // Each try gets a scope of its own: a refreshed `Resource` would keep its finalizers until the very end.
-        const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+        const scope = yield* forkScope(yield* Effect.scope)
         const release = closeInOwnFiber(scope)
         const result = yield* logIn(plan, { ...target, addresses }).pipe(
           Scope.extend(scope),
@@ -98,13 +98,13 @@ const logIn = <Target extends Host, Raw>(
   const open = (username: string, own: Redacted.Redacted<string>, onRefused: Effect.Effect<void> = Effect.void) =>
     Effect.suspend(() => {
       const secret = manualSecrets.forLogin(own)
-      return Effect.tapBoth(plan.open(target, username, secret), {
-        onSuccess: () => Effect.sync(() => manualSecrets.accept(secret)),
-        onFailure: (error) => {
+      return plan.open(target, username, secret).pipe(
+        Effect.tap(() => Effect.sync(() => manualSecrets.accept(secret))),
+        Effect.tapError((error) => {
           if (isLoginRefused(error)) manualSecrets.loginRefused()
           return error._tag === "AuthenticationFailed" && secret === own ? onRefused : Effect.void
-        }
-      })
+        })
+      )
     })
   if (credentials === undefined) return open(target.username, target.password)
   return Effect.gen(function* () {

@@ -1,7 +1,7 @@
 /** How a closing connection stops its users: consumers first, so that their handlers can still publish. */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import * as FiberRef from "effect/FiberRef"
+import { FiberMarks } from "#effect/fibers"
 import type { Background } from "../effect/time.js"
 
 export type ShutdownPhase = "consumers" | "publishers"
@@ -15,9 +15,7 @@ export interface Registration {
  * The connections, consumers and registrations whose shutdown waits for this fiber. If this fiber starts one of those
  * shutdowns, it must not wait for its end, or each would wait for the other.
  */
-export const awaitedBy: FiberRef.FiberRef<ReadonlyArray<object>> = FiberRef.unsafeMake<ReadonlyArray<object>>([], {
-  join: (parent) => parent
-})
+export const awaitedBy: FiberMarks<object> = new FiberMarks()
 
 export class ShutdownRegistry {
   private readonly stops = new Map<object, { readonly phase: ShutdownPhase; readonly stop: Effect.Effect<void> }>()

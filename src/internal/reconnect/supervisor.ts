@@ -104,7 +104,7 @@ const reconnectUntilEnd = <Raw extends Supervisable>(
         return next.left._tag === "ConnectionClosed" ? lost : amendClose(lost, { cause: next.left })
       }
       opened = next.right
-      metrics.record(metrics.reconnects, 1)
+      metrics.record(background, metrics.reconnects, 1)
       plan.connected(opened.raw, false)
     }
   })

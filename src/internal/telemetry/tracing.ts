@@ -1,7 +1,7 @@
 /** Spans by OpenTelemetry's messaging conventions, and their context in a W3C `traceparent` header. */
-import * as Context from "effect/Context"
 import * as Option from "effect/Option"
 import * as Tracer from "effect/Tracer"
+import { isPropagated } from "#effect/telemetry"
 import type { Table } from "../data/table.js"
 
 /**
@@ -14,9 +14,7 @@ export const TRACING_CHOICES: ReadonlyArray<Tracing> = ["auto", "always", "never
 
 /** An unnamed `Effect.fn` makes a span that is only there for stack traces. */
 export const isInTrace = (span: Tracer.AnySpan | undefined): boolean =>
-  span !== undefined &&
-  (!Context.get(span.context, Tracer.DisablePropagation) ||
-    (span._tag === "Span" && isInTrace(Option.getOrUndefined(span.parent))))
+  span !== undefined && (isPropagated(span) || (span._tag === "Span" && isInTrace(Option.getOrUndefined(span.parent))))
 
 const traceparent = /^(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?$/
 

@@ -1,41 +1,21 @@
-/** A pipe over any `Socket` of `@effect/platform`. */
-import * as Socket from "@effect/platform/Socket"
+/** A pipe over any of Effect's `Socket`s. */
 import * as Cause from "effect/Cause"
-import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import * as Option from "effect/Option"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
+import { findUnderlying, isSocketClose, readSocket, type Socket, socketWriter } from "#effect/platform"
 import type { ConnectionFailed } from "../../AmqpError.js"
+import type { Underlying } from "../effect/platformTypes.js"
 import { waitAtMost } from "../effect/time.js"
+import { Latch, Signal } from "../effect/waiting.js"
 import { rootOf, scrub } from "../errors/secrets.js"
 import { connectFailure } from "./connectFailure.js"
 import type { Dial, Endpoint, Pipe, PipeListener } from "./pipe.js"
 
-export type OpenSocket = (endpoint: Endpoint) => Effect.Effect<Socket.Socket, unknown, Scope.Scope>
-
-/** What lies under a `Socket`, which itself cannot be paused or tuned. Each kind has some of these. */
-interface Underlying {
-  binaryType?: string
-  pause?(): void
-  resume?(): void
-  setNoDelay?(noDelay: boolean): void
-  destroy?(): void
-  terminate?(): void
-}
-
-/** The tag of `NodeSocket.NetSocket`, whose package is not a dependency. */
-const NetSocket = Context.GenericTag<Underlying>("@effect/platform-node/NodeSocket/NetSocket")
-
-/** Only an effect that the handler returns gets to see these services. */
-const findUnderlying: Effect.Effect<Underlying | undefined> = Effect.zipWith(
-  Effect.serviceOption(NetSocket),
-  Effect.serviceOption(Socket.WebSocket),
-  (net, web) => Option.getOrUndefined<Underlying>(Option.orElse(net, () => web))
-)
+export type OpenSocket = (endpoint: Endpoint) => Effect.Effect<Socket, unknown, Scope.Scope>
 
 /** For a socket that goes on reading while the pipe is paused. */
 const MAX_HELD_BYTES = 256 * 1024 * 1024
@@ -51,11 +31,12 @@ class SocketPipe implements Pipe {
   private done: ((isWritten: boolean) => void) | undefined = undefined
   private isPaused = false
   private isOver = false
+  private readonly resumed = new Signal()
 
   constructor(
     private readonly listener: PipeListener,
     private readonly outgoing: Queue.Queue<Uint8Array>,
-    private readonly destroyed: Effect.Latch
+    private readonly destroyed: Latch
   ) {}
 
   write(chunks: ReadonlyArray<Uint8Array>, done: (isWritten: boolean) => void): void {
@@ -75,24 +56,29 @@ class SocketPipe implements Pipe {
     queueMicrotask(() => {
       this.release(() => !this.isPaused)
       if (!this.isPaused) this.underlying?.resume?.()
+      this.resumed.notify()
     })
   }
 
   destroy(): void {
     if (this.isOver) return
     this.isOver = true
-    this.destroyed.unsafeOpen()
+    this.destroyed.open()
     queueMicrotask(() => this.settle(false))
   }
 
   /** Runs until the socket ends or fails. */
-  run(socket: Socket.Socket, onOpen: Effect.Effect<void>): Effect.Effect<void, unknown, Scope.Scope> {
-    return Effect.flatMap(socket.writer, (write) => {
+  run(socket: Socket, onOpen: Effect.Effect<void>): Effect.Effect<void, unknown, Scope.Scope> {
+    return Effect.flatMap(socketWriter(socket), (write) => {
       const writeNext = Queue.take(this.outgoing).pipe(
         Effect.flatMap(write),
         Effect.map(() => this.settle(!this.isOver))
       )
-      return Effect.raceFirst(socket.run(this.onChunk, { onOpen }), Effect.forever(writeNext))
+      const whenReading = this.resumed.until(() => !this.isPaused)
+      return Effect.raceFirst(
+        readSocket(socket, { onOpen, onChunk: this.onChunk, whenReading }),
+        Effect.forever(writeNext)
+      )
     })
   }
 
@@ -112,7 +98,7 @@ class SocketPipe implements Pipe {
   }
 
   /** The work is done here and not in the returned effect, since those run concurrently and lose the order. */
-  private readonly onChunk = (chunk: Uint8Array): Effect.Effect<void, Error> | void => {
+  private readonly onChunk = (chunk: Uint8Array): Effect.Effect<void, Error> | undefined => {
     if (this.isOver) return
     // A copy, since a Socket may use its buffer again.
     const copy = Buffer.from(chunk)
@@ -156,7 +142,7 @@ class SocketPipe implements Pipe {
 /** The original may hold the socket, and with it a key or a URL's token. */
 const plainError = (error: unknown): Error => {
   const { code, message } = rootOf(error)
-  const closed = Socket.SocketCloseError.is(error) ? "ECONNRESET" : undefined
+  const closed = isSocketClose(error) ? "ECONNRESET" : undefined
   return Object.assign(new Error(scrub(message)), { code: code ?? closed })
 }
 
@@ -165,7 +151,7 @@ export const dialSocket =
   (endpoint, listener) =>
     Effect.uninterruptibleMask((restore) =>
       Effect.gen(function* () {
-        const destroyed = yield* Effect.makeLatch()
+        const destroyed = new Latch()
         // The contract of `write` keeps this to one item.
         const pipe = new SocketPipe(listener, yield* Queue.unbounded<Uint8Array>(), destroyed)
         const opened = yield* Deferred.make<Pipe, ConnectionFailed>()

@@ -3,11 +3,15 @@
  * and then that the replacement is free of it. If the first half fails on a later Effect, the workaround can go.
  */
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Exit, Fiber, FiberId, FiberRef, FiberRefs, Option, Scheduler, Scope } from "effect"
-import { refsRestorer } from "../../../src/internal/effect/fiberRefs.js"
+import { Effect, Exit, Fiber, FiberRef, FiberRefs, Option, Scheduler, Scope } from "effect"
+import { interruptLater, refsRestorer } from "#effect/fibers"
 import { Lock } from "../../../src/internal/effect/lock.js"
 import { nextTurn, withTimeout } from "../../../src/internal/effect/time.js"
 import { awaitCallback } from "../../../src/internal/effect/waiting.js"
+import { EFFECT_VERSION } from "../../support/major.js"
+
+/** Effect 4 is free of these faults, and only the replacements are tested on it. */
+const isEffect3 = EFFECT_VERSION === 3
 
 /** More steps than any effect below takes. */
 const STEPS = Array.from({ length: 60 }, (_, index) => index + 1)
@@ -23,7 +27,7 @@ const interruptAt = (step: number, effect: Effect.Effect<unknown>) =>
       (task, priority) => Scheduler.defaultScheduler.scheduleTask(task, priority),
       (fiber) => {
         if (++count !== step) return false
-        fiber.unsafeInterruptAsFork(FiberId.none)
+        interruptLater(fiber)
         return 0
       }
     )
@@ -51,7 +55,7 @@ describe("an interruption at any step", () => {
 
   it.live("can lose the permit of Effect's semaphore, but never jams a Lock", () =>
     Effect.gen(function* () {
-      expect(yield* stepsThatJam(() => Effect.unsafeMakeSemaphore(1).withPermits(1))).not.toEqual([])
+      if (isEffect3) expect(yield* stepsThatJam(() => Effect.unsafeMakeSemaphore(1).withPermits(1))).not.toEqual([])
       expect(
         yield* stepsThatJam(() => {
           const lock = new Lock()
@@ -78,7 +82,7 @@ describe("an interruption at any step", () => {
           start()
           return Effect.sync(cancel)
         })
-      expect(yield* stepsThatLeak(plain)).not.toEqual([])
+      if (isEffect3) expect(yield* stepsThatLeak(plain)).not.toEqual([])
       expect(yield* stepsThatLeak(awaitCallback)).toEqual([])
     })
   )
@@ -94,7 +98,7 @@ describe("in an uninterruptible region", () => {
         const slow = Effect.map(Effect.sleep(300), () => void (hasEnded = true))
         return Effect.map(Effect.either(Effect.uninterruptible(limit(slow))), () => hasEnded)
       }
-      expect(yield* hasRunOn(Effect.timeoutFail({ duration: 1, onTimeout: late }))).toBe(true)
+      if (isEffect3) expect(yield* hasRunOn(Effect.timeoutFail({ duration: 1, onTimeout: late }))).toBe(true)
       expect(yield* hasRunOn((effect) => withTimeout(effect, 1, late))).toBe(false)
     })
   )
@@ -110,13 +114,13 @@ describe("in an uninterruptible region", () => {
           yield* Fiber.interrupt(caller)
           return !hasEnded
         })
-      expect(yield* isCutShort(Effect.timeoutFail({ duration: 10_000, onTimeout: late }))).toBe(true)
+      if (isEffect3) expect(yield* isCutShort(Effect.timeoutFail({ duration: 10_000, onTimeout: late }))).toBe(true)
       expect(yield* isCutShort((effect) => withTimeout(effect, 10_000, late))).toBe(false)
     })
   )
 })
 
-describe("fiber refs", () => {
+describe.runIf(isEffect3)("fiber refs", () => {
   it.effect("Effect.setFiberRefs keeps a ref that was added, but refsRestorer removes it", () =>
     Effect.gen(function* () {
       const added = FiberRef.unsafeMake("initial")

@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, FiberRef } from "effect"
-import { refsRestorer } from "../../../src/internal/effect/fiberRefs.js"
+import { refsRestorer } from "#effect/fibers"
 
 it.effect("refsRestorer undoes changed and added refs, each time that it is called", () =>
   Effect.gen(function* () {

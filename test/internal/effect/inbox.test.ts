@@ -34,7 +34,7 @@ it.live("fails after what was waiting, with the first error, and takes nothing a
 it.live("gives each item to one reader, and ends all of them", () =>
   Effect.gen(function* () {
     const inbox = inboxOf([], { chunkSize: 1 })
-    const readers = yield* Effect.forkAll([readAll(inbox.stream), readAll(inbox.stream)])
+    const readers = yield* Effect.fork(Effect.all([readAll(inbox.stream), readAll(inbox.stream)], { concurrency: 2 }))
     yield* nextTurn
     inbox.items.push(1, 2, 3)
     inbox.wake()

@@ -8,7 +8,7 @@ const contended = Effect.gen(function* () {
   const lock = new Lock()
   const gate = yield* Deferred.make<void>()
   const ran: Array<string> = []
-  const holder = yield* Effect.fork(lock.around(gate))
+  const holder = yield* Effect.fork(lock.around(Deferred.await(gate)))
   const wait = (name: string) => Effect.fork(lock.around(Effect.sync(() => ran.push(name))))
   const [second, third] = [yield* wait("second"), yield* wait("third")]
   yield* nextTurn

@@ -4,6 +4,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Option } from "effect"
 import type { Progress } from "../../../src/internal/handlers/progress.js"
 import { SavedOffset } from "../../../src/internal/handlers/savedOffset.js"
+import { stored } from "../../support/stored.js"
 import { logged, range } from "../../support/consuming.js"
 import { quietly } from "../../support/live.js"
 
@@ -67,7 +68,7 @@ describe("SavedOffset", () => {
         expect(yield* logged(logs)(open(store).load)).toEqual(at(1234))
         expect(logs).toEqual([expect.stringMatching(/^WARN .*not saved in full/)])
         yield* save(store, 1234)
-        expect(yield* store.get(KEY)).toEqual(Option.some("1234"))
+        expect(yield* stored(store, KEY)).toEqual(Option.some("1234"))
       }
     }).pipe(quietly)
   )

@@ -39,7 +39,7 @@ const setUp = (concurrency: number, run: (job: number) => Effect.Effect<unknown,
 it.scopedLive("makes fibers as they are needed, up to the concurrency, and reuses them", () =>
   Effect.gen(function* () {
     const gate = yield* Deferred.make<void>()
-    const { add, ended, fibers, running } = yield* setUp(3, () => gate)
+    const { add, ended, fibers, running } = yield* setUp(3, () => Deferred.await(gate))
     add(1)
     yield* nextTurn
     expect(fibers).toHaveLength(1)
@@ -100,7 +100,9 @@ it.scopedLive("replaces an interrupted worker, and ignores the interruption of a
 it.scopedLive("lets running jobs finish in a drain, interrupts the late ones, and starts no other", () =>
   Effect.gen(function* () {
     const gate = yield* Deferred.make<void>()
-    const { add, ended, jobQueue, workers } = yield* setUp(2, (job) => (job === 1 ? gate : Effect.never))
+    const { add, ended, jobQueue, workers } = yield* setUp(2, (job) =>
+      job === 1 ? Deferred.await(gate) : Effect.never
+    )
     add(1, 2, 3)
     yield* nextTurn
     workers.stop()
@@ -114,7 +116,7 @@ it.scopedLive("lets running jobs finish in a drain, interrupts the late ones, an
 it.scopedLive("ends a drain although a handler cannot be interrupted", () =>
   Effect.gen(function* () {
     const gate = yield* Deferred.make<void>()
-    const { add, running, workers } = yield* setUp(1, () => Effect.uninterruptible(gate))
+    const { add, running, workers } = yield* setUp(1, () => Effect.uninterruptible(Deferred.await(gate)))
     add(1)
     yield* nextTurn
     workers.stop()

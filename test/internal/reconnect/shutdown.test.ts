@@ -1,5 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { Deferred, Effect, Fiber } from "effect"
+import { isRunning } from "#effect/fibers"
 import { makeBackground, nextTurn } from "../../../src/internal/effect/time.js"
 import { ShutdownRegistry } from "../../../src/internal/reconnect/shutdown.js"
 
@@ -14,13 +15,13 @@ it.live("begins every stop of one phase within the call, and waits for all of th
     const { registry, stop, stopped } = yield* setUp
     const gate = yield* Deferred.make<void>()
     registry.register("publishers", stop("publisher"))
-    registry.register("consumers", Effect.zipRight(stop("slow"), gate))
+    registry.register("consumers", Effect.zipRight(stop("slow"), Deferred.await(gate)))
     registry.register("consumers", stop("quick"))
     const done = registry.run("consumers")
     expect(stopped).toEqual(["slow", "quick"])
     const waiter = yield* Effect.fork(done)
     yield* nextTurn
-    expect(waiter.unsafePoll()).toBeNull()
+    expect(isRunning(waiter)).toBe(true)
     yield* Deferred.succeed(gate, undefined)
     yield* Fiber.join(waiter)
   })

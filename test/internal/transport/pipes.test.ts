@@ -4,11 +4,10 @@ import * as Http from "node:http"
 import * as Net from "node:net"
 import type { Duplex } from "node:stream"
 import * as NodeTls from "node:tls"
-import * as NodeSocket from "@effect/platform-node/NodeSocket"
-import * as Socket from "@effect/platform/Socket"
+import { NodeSocket } from "@effect/platform-node"
+import { Socket } from "@effect/platform"
 import { afterAll, describe, expect, it } from "@effect/vitest"
-import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
+import { Effect, Fiber } from "effect"
 import { createWebSocketStream, WebSocketServer } from "ws"
 import { dialNode } from "../../../src/internal/transport/nodePipe.js"
 import { type Dial, DialKey } from "../../../src/internal/transport/pipe.js"
@@ -128,7 +127,8 @@ describe.each(transports)("a pipe over $name", ({ dial, name, server }) => {
       pipe.resume()
       pipe.pause()
       const flood = randomBytes(MORE_THAN_THE_KERNEL_HOLDS)
-      peer.write(flood)
+      // In pieces, because a WebSocket of Effect 4 pauses only between messages.
+      for (let at = 0; at < flood.length; at += 65_536) peer.write(flood.subarray(at, at + 65_536))
       yield* Effect.repeatN(nextLoopIteration, 200)
       expect(recorder.size).toBe(2)
       expect(peer.writableLength + socket.writableLength).toBeGreaterThan(0)

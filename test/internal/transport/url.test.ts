@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import * as Redacted from "effect/Redacted"
+import { Redacted } from "effect"
 import { InvalidInput } from "../../../src/AmqpError.js"
 import { mergeTls } from "../../../src/internal/transport/tls/options.js"
 import { parseUrl } from "../../../src/internal/transport/url.js"

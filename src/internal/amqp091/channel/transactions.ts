@@ -4,7 +4,7 @@
  * committed by itself.
  */
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
+import { FiberMarks } from "#effect/fibers"
 import { InvalidInput, type RequestError } from "../../../AmqpError.js"
 import { Lock } from "../../effect/lock.js"
 import { type Closed, withOutcome } from "../../errors/closed.js"
@@ -19,7 +19,7 @@ interface Open {
 }
 
 /** The transactions that this fiber is inside of. */
-const entered = FiberRef.unsafeMake<ReadonlyArray<Open>>([], { join: (parent) => parent })
+const entered = new FiberMarks<Open>()
 
 const failureOf = (error: CallError): RequestError => {
   if (error._tag === "Discarded")
@@ -39,9 +39,7 @@ export class Transactions {
 
   /** The raw channel of the transaction that the calling fiber is in. */
   get current(): Effect.Effect<RawChannel | undefined> {
-    return Effect.map(FiberRef.get(entered), (all) =>
-      this.open && all.includes(this.open) ? this.open.rawChannel : undefined
-    )
+    return Effect.map(entered.get, (all) => (this.open && all.includes(this.open) ? this.open.rawChannel : undefined))
   }
 
   /** One inside another is part of the outer one. */
@@ -52,7 +50,7 @@ export class Transactions {
     const whole = Effect.uninterruptibleMask((restore) =>
       Effect.flatMap(restore(this.begin), (rawChannel) => {
         const open: Open = (this.open = { rawChannel })
-        return restore(Effect.locallyWith(effect, entered, (all) => [...all, open])).pipe(
+        return restore(entered.during(effect, [open])).pipe(
           Effect.ensuring(Effect.sync(() => (this.open = undefined))),
           Effect.tap(() =>
             open.failedBy ? Effect.fail(withOutcome(open.failedBy, "NotSent") as Closed) : Effect.void

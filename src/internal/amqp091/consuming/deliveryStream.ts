@@ -19,7 +19,7 @@ import { PullConsumer } from "./pullConsumer.js"
 import { plainQueueRef } from "./queueConsumer.js"
 
 const ackAll = (chunk: Chunk.Chunk<QueueDelivery>): Chunk.Chunk<QueueDelivery> => {
-  Chunk.forEach(chunk, (delivery) => delivery.settle("basic.ack", false))
+  for (const delivery of Chunk.toReadonlyArray(chunk)) delivery.settle("basic.ack", false)
   return chunk
 }
 
@@ -74,7 +74,7 @@ export const deliveryStream = (
       )
       // Overlapping pulls can leave this ref set after the stream ends. It holds the registration, which is removed by
       // then, so a later `close` from that fiber still waits for the shutdown.
-      yield* Effect.locallyScopedWith(awaitedBy, (owners) => [...owners, registration])
+      yield* awaitedBy.addScoped(registration)
       yield* pullConsumer.start
       mover.watchQueues()
       return options.noAck ? Stream.mapChunks(pullConsumer.stream, ackAll) : pullConsumer.stream

@@ -18,5 +18,5 @@ export const warnIfNotExclusive = (connection: ManagedConnection, queue: QueueRe
   const warning =
     `Queue "${queue.name}" ignores exclusive, as only a classic queue honours it. ` +
     "For one consumer at a time, declare a quorum queue with singleActiveConsumer: true"
-  return Effect.asVoid(Effect.whenEffect(Effect.logWarning(warning), isIgnored))
+  return Effect.flatMap(isIgnored, (isSo) => (isSo ? Effect.logWarning(warning) : Effect.void))
 }

@@ -14,6 +14,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
+import { isRunning } from "#effect/fibers"
 import type { Cancel } from "../../effect/time.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -65,11 +66,7 @@ class ExpiryGuard {
   }
 
   private beginRound(): void {
-    if (
-      this.round?.unsafePoll() === null ||
-      this.connection.rawConnection === undefined ||
-      this.connection.isShortOfChannels
-    )
+    if (isRunning(this.round) || this.connection.rawConnection === undefined || this.connection.isShortOfChannels)
       return
     const due = [...this.watches].flatMap((watch) =>
       [...watch.queues.values()].filter((each) => each.roundsToSkip-- <= 0).map((each) => this.visit(watch, each))
@@ -124,9 +121,8 @@ class ExpiryGuard {
       yield* this.closeSide
       const side: NonNullable<ExpiryGuard["side"]> = (this.side = { scope: yield* Scope.make() })
       const socket = yield* Scope.extend(this.connection.sockets.temporary(this.connection.latest), side.scope)
-      return (side.rawChannel = yield* Effect.flatMap(Effect.fromNullable(socket), (each) =>
-        each.openChannel(() => Effect.void)
-      ))
+      if (socket === undefined) return yield* Effect.fail("no socket")
+      return (side.rawChannel = yield* socket.openChannel(() => Effect.void))
     })
   }
 

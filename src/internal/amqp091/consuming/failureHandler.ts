@@ -250,6 +250,6 @@ export class FailureHandler {
   private plan(policy: RetryPolicy): Effect.Effect<Plan, RequestError> {
     const known = this.plans.get(policy)
     if (known !== undefined) return Effect.succeed(known)
-    return Effect.tap(planOf(this.queue.name, policy), (plan) => void this.plans.set(policy, plan))
+    return Effect.tap(planOf(this.queue.name, policy), (plan) => Effect.sync(() => this.plans.set(policy, plan)))
   }
 }

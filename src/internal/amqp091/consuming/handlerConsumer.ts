@@ -4,9 +4,8 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import * as FiberId from "effect/FiberId"
-import * as FiberRef from "effect/FiberRef"
 import * as Runtime from "effect/Runtime"
+import { interruption, makeDeferred } from "#effect/fibers"
 import type { ConsumeError, DecodeFailed, RequestError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import type { Cancel } from "../../effect/time.js"
@@ -65,7 +64,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   private registration: Registration | undefined = undefined
   private subscribedAt = 0
   private pausedAt: number | undefined = undefined
-  private readonly fatal = Deferred.unsafeMake<never, unknown>(FiberId.none)
+  private readonly fatal = makeDeferred<never, unknown>()
   private readonly timers = new Set<Cancel>()
   private shutdown: Fiber.Fiber<void> | undefined = undefined
 
@@ -153,12 +152,12 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     group: ReadonlyArray<HandlerConsumer<D, Job>>,
     exit: Exit.Exit<unknown, unknown>
   ): Effect.Effect<void> {
-    return Effect.flatMap(FiberRef.get(awaitedBy), (owners) => {
+    return Effect.flatMap(awaitedBy.get, (owners) => {
       const waiting = group.find(({ workers }) => exit._tag === "Failure" && workers.isInterruptor(exit.cause))
       const shutdowns = group.map((each) => each.beginShutdown())
       // A handler has interrupted this fiber, and waits for it. So this fiber must wait neither for that handler's
       // consumer nor, in a later finalizer, for the connection.
-      if (waiting !== undefined) return FiberRef.set(awaitedBy, [...owners, waiting, waiting.connection])
+      if (waiting !== undefined) return awaitedBy.add([waiting, waiting.connection])
       const isInside = group.some((each) => owners.includes(each))
       return isInside ? Effect.void : Effect.forEach(shutdowns, Fiber.await, { discard: true })
     })
@@ -215,7 +214,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   private fork(effect: Effect.Effect<void>): Fiber.RuntimeFiber<void> {
     const marked = effect.pipe(
       Effect.annotateLogs("queue", this.strategy.queue.name),
-      Effect.locallyWith(awaitedBy, (owners) => [...owners, this, this.connection]),
+      (logged) => awaitedBy.during(logged, [this, this.connection]),
       Effect.interruptible
     )
     return Runtime.runFork(this.runtime, marked, { immediate: false })
@@ -275,7 +274,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     const { strategy } = this
     strategy.dropped(deliveries)
     if (this.shutdown !== undefined) return
-    if (!strategy.isStream) return void this.fork(strategy.failed(deliveries, Cause.interrupt(FiberId.none)))
+    if (!strategy.isStream) return void this.fork(strategy.failed(deliveries, interruption()))
     // A stream has no requeue: only a new subscription delivers that offset again.
     this.subscription.rawChannel?.close(channelClosedHere("Unresponsive", "A handler was interrupted"))
   }

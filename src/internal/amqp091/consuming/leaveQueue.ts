@@ -8,6 +8,7 @@
  * So the second way is taken only for a queue that may have a single active consumer.
  */
 import * as Effect from "effect/Effect"
+import { isRunning } from "#effect/fibers"
 import { waitAtMost } from "../../effect/time.js"
 import type { ManagedChannel } from "../managed/managedChannel.js"
 import { countsNacks } from "../raw/brokerVersion.js"
@@ -41,7 +42,7 @@ export const leaveQueue = (subscription: ManagedSubscription, channel: ManagedCh
     steps.addObserver(() => rawConnection.changes.notify())
     // If the broker does not answer, closing the channel ends the steps.
     return Effect.zipRight(
-      rawConnection.awaitClosingStep(() => steps.unsafePoll() !== null),
+      rawConnection.awaitClosingStep(() => !isRunning(steps)),
       channel.close
     )
   })

@@ -5,6 +5,7 @@
  */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
+import { interruptLater } from "#effect/fibers"
 import type { RequestError } from "../../../AmqpError.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
@@ -89,7 +90,7 @@ export class MessageMover {
       this.retrier.copyToOwnQueue(delivery, history),
       "It was moved to the end of its queue."
     )
-    const copy = Effect.orElse(this.copyTo(delivery, destination, history), () => toOwnQueue)
+    const copy = Effect.catchAll(this.copyTo(delivery, destination, history), () => toOwnQueue)
     const moved = Effect.catchAll(this.tryCopy(delivery, copy), (error) =>
       Effect.sync(() => {
         if (delivery.isOutstanding) this.context.handOver(delivery)
@@ -128,14 +129,14 @@ export class MessageMover {
     )
     return this.start(
       delivery,
-      Effect.orElse(deadLetter, () => park),
+      Effect.catchAll(deadLetter, () => park),
       Infinity
     )
   }
 
   /** The deliveries are stale. A copy that has not been sent yet never is. */
   abandonAll(): void {
-    for (const fiber of this.fibers) fiber.unsafeInterruptAsFork(fiber.id())
+    for (const fiber of this.fibers) interruptLater(fiber)
   }
 
   /** Waits for the copies that are under way, since their originals would be delivered again as well. */

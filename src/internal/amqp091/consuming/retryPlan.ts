@@ -1,9 +1,8 @@
 /** The queues through which a failed message goes: those of a retry policy, or the default ones. */
 import * as Effect from "effect/Effect"
-import * as Random from "effect/Random"
 import * as Schedule from "effect/Schedule"
-import * as ScheduleIntervals from "effect/ScheduleIntervals"
-import { InvalidInput } from "../../../AmqpError.js"
+import { delaysOf, LIMIT_EXAMPLE } from "#effect/schedules"
+import type { InvalidInput } from "../../../AmqpError.js"
 import { checkChoice, checkInteger, checkMillis, checkName, refuse, validate } from "../../errors/validate.js"
 import type { QueueDeclaration } from "../state/topologyRecord.js"
 import { MAX_TTL_MILLIS } from "../wire/protocol.js"
@@ -15,21 +14,12 @@ const MAX_RETRIES = 1000
 /** Each takes a queue of its own. */
 const MAX_DISTINCT_DELAYS = 64
 
-/** Runs a schedule to its end, in no time. Its jitter is seeded, so every process comes to the same queues. */
 const delaysOfSchedule = (schedule: Schedule.Schedule<unknown>): Effect.Effect<Array<number>, InvalidInput> =>
-  Effect.gen(function* () {
-    const delays: Array<number> = []
-    for (let state: unknown = schedule.initial, now = 0; delays.length <= MAX_RETRIES;) {
-      const [next, , decision] = yield* schedule.step(now, undefined, state)
-      if (decision._tag === "Done") return delays
-      const delay = Math.max(0, ScheduleIntervals.start(decision.intervals) - now)
-      delays.push(delay)
-      now += delay
-      state = next
-    }
-    const problem = `must end within ${MAX_RETRIES} retries. Limit it, as with Schedule.intersect(Schedule.recurs(5))`
-    return yield* new InvalidInput({ field: FIELD, problem })
-  }).pipe(Effect.withRandom(Random.make("effect-rabbitmq")))
+  Effect.flatMap(delaysOf(schedule, MAX_RETRIES), (delays) =>
+    validate(
+      () => delays ?? refuse(FIELD, `must end within ${MAX_RETRIES} retries. Limit it, as with ${LIMIT_EXAMPLE}`)
+    )
+  )
 
 /** A waiting queue, or with no delay the parking queue. */
 export interface Destination {

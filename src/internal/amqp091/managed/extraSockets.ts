@@ -5,12 +5,11 @@
  * - Some requests make the broker close the whole connection. Where that is expected, they get a temporary one.
  */
 import * as Effect from "effect/Effect"
-import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
-import * as FiberId from "effect/FiberId"
 import type * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
+import { forkScope, interruptLater } from "#effect/fibers"
 import type { ConnectError, ConnectionClosed } from "../../../AmqpError.js"
 import { pauseAfter } from "../../reconnect/backoff.js"
 import type { Dialled } from "../../reconnect/connector.js"
@@ -62,7 +61,7 @@ export class ExtraSockets {
     main.onEnd = (closed) => {
       main.hasDoneWork ||= this.publishing?.hasDoneWork ?? false
       for (const socket of [...this.all]) socket.end(closed, false)
-      this.opening?.unsafeInterruptAsFork(FiberId.none)
+      interruptLater(this.opening)
     }
   }
 
@@ -160,7 +159,7 @@ export class ExtraSockets {
       }
       const logIn = (each: Redacted.Redacted<string>) =>
         Effect.flatMap(
-          Effect.flatMap(Effect.scope, (outer) => Scope.fork(outer, ExecutionStrategy.sequential)),
+          Effect.flatMap(Effect.scope, (outer) => forkScope(outer)),
           (scope) =>
             openRawConnection(beside, username, each, main.background).pipe(
               Scope.extend(scope),

@@ -4,7 +4,6 @@
  */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import * as FiberRef from "effect/FiberRef"
 import type * as Stream from "effect/Stream"
 import { type ConnectionClosed, RequestTimeout } from "../../../AmqpError.js"
 import { ManualSecrets } from "../../credentials/manualSecrets.js"
@@ -206,7 +205,7 @@ export class ManagedConnection {
 
   /** The shutdown runs once, in a fiber of its own, so no caller's interruption cuts it short. */
   get close(): Effect.Effect<void> {
-    return Effect.flatMap(FiberRef.get(awaitedBy), (owners) => {
+    return Effect.flatMap(awaitedBy.get, (owners) => {
       if (!this.isClosing) {
         this.isClosing = true
         this.shutdown = this.background.fork(this.shutDown)
@@ -236,7 +235,7 @@ export class ManagedConnection {
 
   private setReportedBlock(reason: string | undefined): void {
     const change = Number(reason !== undefined) - Number(this.reportedBlock !== undefined)
-    if (change !== 0) metrics.adjust(metrics.blocked, change)
+    if (change !== 0) metrics.adjust(this.background, metrics.blocked, change)
     this.reportedBlock = reason
   }
 }

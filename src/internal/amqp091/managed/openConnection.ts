@@ -40,7 +40,7 @@ const connectMain = (
     },
     open: (target, username, secret) =>
       Effect.tap(openRawConnection(target, username, secret, background), (raw) =>
-        sockets.follow(raw, { target, username, secret })
+        Effect.sync(() => sockets.follow(raw, { target, username, secret }))
       ),
     renew: (raw, secret) =>
       Effect.catchAll(raw.updateSecret(secret, "The secret was renewed"), (error) =>

@@ -3,8 +3,8 @@ import * as Cause from "effect/Cause"
 import * as Chunk from "effect/Chunk"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as FiberId from "effect/FiberId"
 import type * as Tracer from "effect/Tracer"
+import { interruption, nanosOf } from "#effect/fibers"
 import { BatchFailed, InvalidInput, type PublishError } from "../../../AmqpError.js"
 import type { Linked } from "../../data/linkedList.js"
 import { awaitCallback, type Resume } from "../../effect/waiting.js"
@@ -124,7 +124,7 @@ export class PendingPublish implements Linked<PendingPublish> {
 
   /** The caller has left, perhaps before `run`. */
   cancel(): void {
-    if (this.span !== undefined) this.endSpan(Cause.interrupt(FiberId.none))
+    if (this.span !== undefined) this.endSpan(interruption())
     if (this.isSubmitted) this.window.withdraw(this)
     else for (const message of this.given ?? []) this.window.runRelease(message?.release)
     this.given = undefined
@@ -202,7 +202,6 @@ export class PendingPublish implements Linked<PendingPublish> {
   private endSpan(cause: Cause.Cause<unknown> | undefined): void {
     const { span } = this
     this.span = undefined
-    if (span !== undefined)
-      endPublishSpan(span, cause, this.window.connection.background.clock.unsafeCurrentTimeNanos())
+    if (span !== undefined) endPublishSpan(span, cause, nanosOf(this.window.connection.background.clock))
   }
 }

@@ -1,10 +1,9 @@
 /** The producer span of a publishing call. */
 import * as Cause from "effect/Cause"
-import * as Effect from "effect/Effect"
+import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
-import * as Option from "effect/Option"
 import type * as Tracer from "effect/Tracer"
+import { currentSpan, makeSpan } from "#effect/telemetry"
 import { errorType } from "../../errors/summary.js"
 import type { Envelope, Message } from "../../message/message.js"
 import { describeSpan, isInTrace, type Tracing } from "../../telemetry/tracing.js"
@@ -14,7 +13,7 @@ import type { Endpoint } from "../../transport/pipe.js"
 const textOf = (name: unknown): string => (typeof name === "string" ? name : "")
 
 export const isTraced = (tracing: Tracing): boolean =>
-  tracing === "always" || (tracing === "auto" && isInTrace(Option.getOrUndefined(Fiber.getCurrentFiber())?.currentSpan))
+  tracing === "always" || (tracing === "auto" && isInTrace(currentSpan()))
 
 export const startPublishSpan = (
   messages: ReadonlyArray<Message>,
@@ -28,7 +27,7 @@ export const startPublishSpan = (
     correlationId: message?.correlationId
   }))
   const { attributes, name } = describeSpan("publish", traced, endpoint)
-  return Effect.makeSpan(name, { kind: "producer", attributes, captureStackTrace: false })
+  return makeSpan(name, { kind: "producer", attributes })
 }
 
 export const endPublishSpan = (span: Tracer.Span, cause: Cause.Cause<unknown> | undefined, nanos: bigint): void => {

@@ -126,7 +126,7 @@ export class PublishWindow implements Completer {
     else {
       if (stage === "sent") message.keepFrames()
       ;(pending.failures ??= []).push({ index: pending.firstIndex + message.index, error })
-      metrics.record(metrics.publishes[countersByTag[error._tag] ?? "failed"], 1)
+      metrics.record(this.connection.background, metrics.publishes[countersByTag[error._tag] ?? "failed"], 1)
     }
     // A batch may be far larger than the limits, so its time runs from the broker's latest answer.
     if (--pending.incomplete > 0) pending.deadline = now + pending.timeoutMillis
@@ -138,7 +138,11 @@ export class PublishWindow implements Completer {
     this.now = undefined
     this.admit()
     if (this.uncountedSuccesses > 0) {
-      metrics.record(metrics.publishes[this.options.confirm ? "confirmed" : "unconfirmed"], this.uncountedSuccesses)
+      metrics.record(
+        this.connection.background,
+        metrics.publishes[this.options.confirm ? "confirmed" : "unconfirmed"],
+        this.uncountedSuccesses
+      )
       this.uncountedSuccesses = 0
     }
     this.countInFlight()
@@ -249,7 +253,8 @@ export class PublishWindow implements Completer {
   }
 
   private countInFlight(): void {
-    if (this.count !== this.countedInFlight) metrics.adjust(metrics.inFlight, this.count - this.countedInFlight)
+    if (this.count !== this.countedInFlight)
+      metrics.adjust(this.connection.background, metrics.inFlight, this.count - this.countedInFlight)
     this.countedInFlight = this.count
   }
 
@@ -257,7 +262,7 @@ export class PublishWindow implements Completer {
     // With nothing ahead of it, a message skips the `Queue`, as waking the pump would be most of the cost of its publish.
     const isAlone = this.count === 0 && this.queued === 0 && !message.pending.isBatch
     if (isAlone && this.sender.takeAtOnce(message)) return true
-    if (!this.queue.unsafeOffer(message)) return false
+    if (!Queue.unsafeOffer(this.queue, message)) return false
     message.advance("enqueue")
     if (this.queued++ === 0) this.wakePump?.(Effect.void)
     return true
@@ -269,7 +274,8 @@ export class PublishWindow implements Completer {
     pending.finish()
     if (pending.failures !== undefined) {
       if (!pending.isRead) this.unread.add(pending)
-    } else if (this.options.confirm) metrics.record(metrics.confirmLatency, (now - pending.startedAt) / 1000)
+    } else if (this.options.confirm)
+      metrics.record(this.connection.background, metrics.confirmLatency, (now - pending.startedAt) / 1000)
   }
 
   private failAll(pending: PendingPublish, errorOf: (message: OutgoingMessage) => PublishError): void {

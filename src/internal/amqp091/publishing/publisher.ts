@@ -14,7 +14,7 @@ import {
   type RequestError
 } from "../../../AmqpError.js"
 import { Signal } from "../../effect/waiting.js"
-import { encodeMessage, type Format, type TypedMessage } from "../../message/codec.js"
+import { encodeMessage, type EncodingFormat, type TypedMessage } from "../../message/codec.js"
 import type { Message } from "../../message/message.js"
 import { ManagedChannel, type ManagedChannelOptions } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -35,7 +35,7 @@ export interface Publisher {
   readonly publish: (message: Message, options?: CallOptions) => Effect.Effect<void, PublishError>
   /** Like `publish`, for a value that a `Schema` encodes as JSON, or a codec in its own way. */
   readonly publishAs: <A, I, R>(
-    format: Format<A, I, R>,
+    format: EncodingFormat<A, I, R>,
     message: TypedMessage<NoInfer<A>>,
     options?: CallOptions
   ) => Effect.Effect<void, PublishError, R>

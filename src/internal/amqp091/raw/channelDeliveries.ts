@@ -1,6 +1,7 @@
 /** The consumers and the unsettled deliveries of one raw channel. */
 import { ByteWriter } from "../../bytes/byteWriter.js"
 import { ProtocolError } from "../../bytes/codecErrors.js"
+import type { Background } from "../../effect/time.js"
 import * as metrics from "../../telemetry/metrics.js"
 import { AckLedger, AckState } from "../state/ackLedger.js"
 import { type Frame, type SettleMethod, writeSettle } from "../wire/methodCodec.js"
@@ -31,6 +32,7 @@ export class ChannelDeliveries implements AckSource {
   private unsentOrphanNacks = 0
 
   constructor(
+    private readonly background: Background,
     private readonly channelWriter: ChannelWriter,
     private readonly channel: number,
     private readonly onAcksWritten: () => void
@@ -65,7 +67,7 @@ export class ChannelDeliveries implements AckSource {
     const method = ackState.isFromStream ? "basic.ack" : asked
     if (!this.ledger.settle(ackState, method, requeue)) return
     if (method === "basic.ack") this.uncountedAcks++
-    else metrics.record(requeue ? metrics.deliveries.requeued : metrics.deliveries.rejected, 1)
+    else metrics.record(this.background, requeue ? metrics.deliveries.requeued : metrics.deliveries.rejected, 1)
     this.channelWriter.wake()
   }
 
@@ -75,7 +77,7 @@ export class ChannelDeliveries implements AckSource {
       writeSettle(out, this.channel, method, tag, flags)
     })
     if (this.uncountedAcks > 0) this.onAcksWritten()
-    metrics.record(metrics.deliveries.acked, this.uncountedAcks)
+    metrics.record(this.background, metrics.deliveries.acked, this.uncountedAcks)
     this.uncountedAcks = this.unsentOrphanNacks = 0
   }
 
@@ -90,7 +92,7 @@ export class ChannelDeliveries implements AckSource {
   /** The broker takes back every delivery that is outstanding. */
   forget(): void {
     this.uncountedAcks = 0
-    metrics.record(metrics.deliveries.stale, this.ledger.size)
+    metrics.record(this.background, metrics.deliveries.stale, this.ledger.size)
     this.ledger.forget()
   }
 }

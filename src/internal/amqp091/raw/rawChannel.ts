@@ -47,6 +47,7 @@ export class RawChannel {
     const { background, frameMax, settings } = rawConnection
     this.channelWriter = new ChannelWriter(rawConnection.writer, number, frameMax)
     this.channelWriter.acks = this.deliveries = new ChannelDeliveries(
+      background,
       this.channelWriter,
       number,
       () => (rawConnection.hasDoneWork = true)

@@ -2,11 +2,9 @@
  * One socket, from its handshake to its end, with its frames and channels. It knows nothing of recovery.
  * Whatever ends it, `end` runs once, and tells every channel.
  */
-import * as Channel from "effect/Channel"
-import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import * as Stream from "effect/Stream"
+import { readWhile } from "#effect/streams"
 import { ConnectionClosed } from "../../../AmqpError.js"
 import { ProtocolError } from "../../bytes/codecErrors.js"
 import type { Table } from "../../data/table.js"
@@ -109,16 +107,13 @@ export class RawConnection {
 
   /** The one loop that hands each frame to its channel. */
   get dispatchLoop(): Effect.Effect<void> {
-    // Pulling the stream's channel takes fewer steps for each read than running the stream into a sink.
-    return Effect.flatMap(Channel.toPull(Stream.toChannel(this.reader.frames)), (pull) =>
-      Effect.whileLoop({
-        while: () => this.closed === undefined,
-        body: () => pull,
-        step: (read) => {
-          if (read._tag === "Left") return this.end(networkLost(undefined))
-          for (const frame of Chunk.toReadonlyArray(read.right)) if (this.closed === undefined) this.dispatch(frame)
-        }
-      })
+    return readWhile(
+      this.reader.frames,
+      () => this.closed === undefined,
+      (frames) => {
+        for (const frame of frames) if (this.closed === undefined) this.dispatch(frame)
+      },
+      () => this.end(networkLost(undefined))
     ).pipe(
       Effect.scoped,
       Effect.catchAllDefect((defect) => Effect.fail(protocolBroken(defect))),

@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
+import { makeDeferred } from "#effect/fibers"
 import {
   type DecodeFailed,
   InvalidInput,
@@ -181,7 +182,7 @@ class Caller {
       }
       const onOwn = Effect.flatMap(this.openChannel, (window) =>
         this.exchange(window, queue, request, deadline, onAnswer)
-      ).pipe(Effect.scoped, Effect.ensuring(Deferred.succeed(answered, undefined)), Effect.either)
+      ).pipe(Effect.scoped, Effect.ensuring(Deferred.succeed(answered, undefined)), Effect.exit)
       const tried = yield* this.trying.around(
         Effect.suspend(() =>
           isSafe() ? Effect.succeed(undefined) : Effect.zipLeft(Effect.fork(onOwn), Deferred.await(answered))
@@ -210,8 +211,8 @@ class Caller {
       replyTo: DIRECT_REPLY_TO,
       correlationId
     }
-    return Effect.withFiberRuntime<Received, RpcError>((fiber) => {
-      const pending: Pending = { window, queue: queue.name, reply: Deferred.unsafeMake(fiber.id()), isConfirmed: false }
+    return Effect.suspend((): Effect.Effect<Received, RpcError> => {
+      const pending: Pending = { window, queue: queue.name, reply: makeDeferred(), isConfirmed: false }
       const onComplete = (published: PendingPublish): void => {
         const error = published.error as PublishError | undefined
         published.isRead = true

@@ -1,6 +1,6 @@
 /** The options of a stream consumer. */
-import type { KeyValueStore } from "@effect/platform/KeyValueStore"
 import type * as Duration from "effect/Duration"
+import type { KeyValueStore } from "#effect/platform"
 import { type FieldValue, Typed } from "../../data/table.js"
 import { checkChoice, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
 import type { Received } from "../consuming/delivery.js"

@@ -1,8 +1,8 @@
 /** The in-memory broker as a whole: the transport that leads to it, and what a test can see and steer. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import { holdTestClock } from "#effect/testClock"
 import { ConnectionFailed } from "../../../AmqpError.js"
-import { holdTestClock } from "../../effect/holdTestClock.js"
 import { type Background, makeBackground } from "../../effect/time.js"
 import { describeEndpoint, type Dial, DialKey, type PipeListener, type Transport } from "../../transport/pipe.js"
 import { releaseChannels } from "./brokerChannel.js"

@@ -3,6 +3,7 @@
  * the broker accepted, in its order, even if the caller has left.
  */
 import * as Effect from "effect/Effect"
+import { interruptLater, isRunning } from "#effect/fibers"
 import { InvalidInput, type RequestError } from "../../../AmqpError.js"
 import { changeBinding, declareExchange, declareQueue } from "../managed/declarations.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
@@ -163,8 +164,8 @@ export class TopologyChannel {
       if (rawConnection === undefined) return Effect.void
       deletion.addObserver(() => rawConnection.changes.notify())
       return Effect.ensuring(
-        rawConnection.awaitClosingStep(() => deletion.unsafePoll() !== null),
-        Effect.sync(() => rawConnection.closed && deletion.unsafeInterruptAsFork(deletion.id()))
+        rawConnection.awaitClosingStep(() => !isRunning(deletion)),
+        Effect.sync(() => rawConnection.closed && interruptLater(deletion))
       )
     })
   }

@@ -3,10 +3,10 @@ import { createHash, X509Certificate } from "node:crypto"
 import { readFile } from "node:fs/promises"
 import { isIP } from "node:net"
 import * as Tls from "node:tls"
-import * as FileSystem from "@effect/platform/FileSystem"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
+import { findFileSystem } from "#effect/platform"
 import { InvalidInput } from "../../../AmqpError.js"
 import { reveal, rootOf, textAt } from "../../errors/secrets.js"
 import { checkChoice, refuse, validate } from "../../errors/validate.js"
@@ -44,7 +44,7 @@ const unreadable = (field: string, path: string, error: unknown): InvalidInput =
 }
 
 const readPath = (path: string): Effect.Effect<Uint8Array, unknown> =>
-  Effect.flatMap(Effect.serviceOption(FileSystem.FileSystem), (service): Effect.Effect<Uint8Array, unknown> =>
+  Effect.flatMap(findFileSystem, (service): Effect.Effect<Uint8Array, unknown> =>
     Option.isSome(service) ? service.value.readFile(path) : Effect.tryPromise((signal) => readFile(path, { signal }))
   )
 

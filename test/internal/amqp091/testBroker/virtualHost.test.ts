@@ -1,6 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import * as Effect from "effect/Effect"
-import * as TestClock from "effect/TestClock"
+import { Effect, TestClock } from "effect"
 import { makeBroker } from "../../../../src/internal/amqp091/testBroker/broker.js"
 import type { Message } from "../../../../src/internal/amqp091/testBroker/message.js"
 import type { Queue } from "../../../../src/internal/amqp091/testBroker/queue.js"

@@ -1,0 +1,1 @@
+export const redirect: (specifier: string, importer?: string) => string
