@@ -1,9 +1,11 @@
-// Compiles every TypeScript snippet of the manual, each as a module of its own. Checks that every link between files
-// works, also in the packed package, and that the files which the architecture page names exist.
+// Compiles every TypeScript snippet of the manual against the built package, each as a module of its own, on both majors
+// of Effect. Checks that every link between files works, also in the packed package, and that the files which the
+// architecture page names exist.
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { dirname, join, relative, sep } from "node:path"
 import { fileURLToPath } from "node:url"
 import ts from "typescript"
+import { forMajor, type Major, MAJORS, snippetsOf } from "./snippets.js"
 
 const root = fileURLToPath(new URL("..", import.meta.url))
 const folder = join(root, ".cache/snippets")
@@ -12,21 +14,32 @@ const pages = ["README.md", ...docs.map((name) => `docs/${name}`)]
 const read = (page: string): string => readFileSync(join(root, page), "utf8")
 
 /** Leading blank lines keep the line numbers of the page. */
-const writeSnippets = (page: string): Array<string> => {
-  const text = read(page)
-  return [...text.matchAll(/^```ts\n(.*?)^```$/gms)].map((match) => {
-    const line = text.slice(0, match.index).split("\n").length
-    const file = join(folder, `${page.replaceAll("/", "-")}-${line}.ts`)
-    writeFileSync(file, "\n".repeat(line) + match[1])
-    return file
-  })
+const writeSnippets = (page: string, major: Major): Array<string> =>
+  snippetsOf(read(page))
+    .filter(({ only }) => only === undefined || only === major)
+    .map(({ code, line }) => {
+      const file = join(folder, `effect${major}-${page.replaceAll("/", "-")}-${line}.ts`)
+      writeFileSync(file, "\n".repeat(line) + forMajor(code, major))
+      return file
+    })
+
+const EFFECT_4_PATHS = {
+  // The checkout has Effect 3's releases of these, which must not make a snippet pass.
+  "@effect/*": [join(folder, "absent.d.ts")],
+  effect: [join(root, "node_modules/effect4/dist/index.d.ts")],
+  "effect/*": ["*.d.ts", "*/index.d.ts"].map((file) => join(root, "node_modules/effect4/dist", file))
 }
 
-const compile = (files: ReadonlyArray<string>): Array<string> => {
+const compile = (major: Major): Array<string> => {
+  const files = pages.flatMap((page) => writeSnippets(page, major))
+  console.log(`${files.length} snippets for Effect ${major}`)
+  if (files.length === 0) return [`The manual has no snippets for Effect ${major}`]
   const { config } = ts.readConfigFile(join(root, "tsconfig.json"), ts.sys.readFile)
   const { options } = ts.parseJsonConfigFileContent(config, ts.sys, root)
+  // With no path for it, the package's own name resolves through its `exports`.
+  const program = ts.createProgram(files, { ...options, paths: major === 4 ? EFFECT_4_PATHS : {} })
   const host = { getCanonicalFileName: String, getCurrentDirectory: () => folder, getNewLine: () => "\n" }
-  return ts.getPreEmitDiagnostics(ts.createProgram(files, options)).map((each) => ts.formatDiagnostic(each, host))
+  return ts.getPreEmitDiagnostics(program).map((each) => ts.formatDiagnostic(each, host))
 }
 
 const anchorsOf = (page: string): Array<string> =>
@@ -61,9 +74,8 @@ const missingFiles = (page: string): Array<string> =>
 
 rmSync(folder, { recursive: true, force: true })
 mkdirSync(folder, { recursive: true })
-const snippets = pages.flatMap(writeSnippets)
-const problems = [...compile(snippets), ...pages.flatMap(brokenLinks), ...missingFiles("docs/architecture.md")]
-if (snippets.length === 0) problems.push("The manual has no snippets")
+writeFileSync(join(folder, "absent.d.ts"), "export {}")
+const problems = [...MAJORS.flatMap(compile), ...pages.flatMap(brokenLinks), ...missingFiles("docs/architecture.md")]
 for (const problem of problems) console.error(problem)
-console.log(`${snippets.length} snippets on ${pages.length} pages, ${problems.length} problems`)
+console.log(`${pages.length} pages, ${problems.length} problems`)
 process.exitCode = problems.length === 0 ? 0 : 1

@@ -1,108 +1,138 @@
 /**
- * Checks the package as its users get it: installed outside the checkout, from a tarball and from a git URL.
- * The tarball holds the working tree, and the git URL the last commit.
+ * Checks the package as its users get it: installed outside the checkout beside each major of Effect, from a tarball and
+ * from a git URL. The tarball holds the working tree, and the git URL the last commit.
  */
 import assert from "node:assert/strict"
-import { copyFileSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs"
-import { createRequire } from "node:module"
+import { existsSync, readdirSync, readFileSync } from "node:fs"
 import { tmpdir } from "node:os"
-import { join } from "node:path"
+import { basename, join } from "node:path"
 import { fileURLToPath, pathToFileURL } from "node:url"
 import { startBroker } from "./broker/index.js"
 import { Sandbox } from "./broker/Sandbox.js"
+import { runExample } from "./example-process.js"
+import { Project, run } from "./package/Project.js"
+import { installBunAndDeno, installNode, type Runtime } from "./package/runtimes.js"
+import { entryOf, forMajor, type Major, MAJORS, snippetsOf } from "./snippets.js"
 
 const root = fileURLToPath(new URL("..", import.meta.url))
-const tsc = createRequire(import.meta.url).resolve("typescript/lib/tsc.js")
-
-const COMPANIONS = ["effect@3", "@effect/platform@0.97", "@types/node@20"]
-const STEP_TIMEOUT_MILLIS = 10 * 60_000
-/** Generous for one message. A program that has not ended by then has left a socket or a timer behind. */
-const PROGRAM_TIMEOUT_MILLIS = 60_000
-
-const COMPILER_OPTIONS = {
-  target: "ES2022",
-  module: "NodeNext",
-  types: ["node"],
-  strict: true,
-  exactOptionalPropertyTypes: true,
-  declaration: true,
-  // Otherwise a declaration file that refers to something missing would pass, as `any`.
-  skipLibCheck: false
-}
-
+const read = (path: string): string => readFileSync(join(root, path), "utf8")
 const sandbox = new Sandbox(join(tmpdir(), "effect-rabbitmq-package-"))
 
-const run = async (cwd: string, [file, ...args]: [string, ...Array<string>], millis = STEP_TIMEOUT_MILLIS) => {
-  let timer: NodeJS.Timeout | undefined
-  const timeout = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => reject(new Error(`${file} ${args.join(" ")} did not end within ${millis} ms`)), millis)
-  })
-  try {
-    return await Promise.race([sandbox.run({ file, args, cwd, env: process.env }), timeout])
-  } finally {
-    clearTimeout(timer)
-  }
+interface Source {
+  readonly name: string
+  /** What `npm install` is given. */
+  readonly spec: string
+  readonly filesInSrc: ReadonlyArray<string>
+  readonly runtimes: ReadonlyArray<Runtime>
 }
 
 /** An address would tie every install to the registry that the lock file was made with. */
 const checkLockFile = (): void => {
-  const { packages } = JSON.parse(readFileSync(join(root, "package-lock.json"), "utf8")) as {
-    packages: Record<string, { resolved?: string }>
-  }
+  const { packages } = JSON.parse(read("package-lock.json")) as { packages: Record<string, { resolved?: string }> }
   const located = Object.keys(packages).filter((name) => packages[name]?.resolved !== undefined)
   assert.ok(located.length === 0, `package-lock.json holds download addresses, for ${located.join(", ")}`)
 }
 
 const publicModules = (filesInSrc: ReadonlyArray<string>): Array<string> =>
-  filesInSrc.filter((file) => file.endsWith(".ts") && file !== "index.ts").map((file) => file.slice(0, -".ts".length))
+  filesInSrc.filter((file) => /^[A-Z].*\.ts$/.test(file)).map((file) => basename(file, ".ts"))
 
-/** A program that imports each module by its subpath, and finds the same one in the root. */
-const importsOf = (modules: ReadonlyArray<string>): string =>
+/** A program that imports each module by its subpath, finds the same one in the entry, and cannot reach an internal one. */
+const importsOf = (entry: string, modules: ReadonlyArray<string>): string =>
   [
     `import assert from "node:assert/strict"`,
-    `import * as root from "effect-rabbitmq"`,
-    ...modules.map((name) => `import * as ${name} from "effect-rabbitmq/${name}"`),
+    `import * as entry from "${entry}"`,
+    ...modules.map((name) => `import * as ${name} from "${entry}/${name}"`),
     `// @ts-expect-error The types of internal modules are closed too.`,
-    `import type { Parser } from "effect-rabbitmq/internal/amqp091/wire/parser"`,
-    ...modules.map((name) => `assert.equal(root.${name}, ${name})`)
+    `import type { Parser } from "${entry}/internal/amqp091/wire/parser"`,
+    ...modules.map((name) => `assert.equal(entry.${name}, ${name})`),
+    `for (const path of ["internal/amqp091/wire/parser", "internal/amqp091/wire/parser.js"]) {`,
+    `  await assert.rejects(import("${entry}/" + path), { code: "ERR_PACKAGE_PATH_NOT_EXPORTED" })`,
+    `}`
   ].join("\n")
 
-const checkInstall = async (name: string, source: string, filesInSrc: ReadonlyArray<string>, url: string) => {
-  console.log(`Installing from ${name}`)
-  const project = join(sandbox.dir, name)
-  const modules = publicModules(filesInSrc)
-  mkdirSync(project)
-  writeFileSync(join(project, "package.json"), JSON.stringify({ private: true, type: "module" }))
-  writeFileSync(join(project, "tsconfig.json"), JSON.stringify({ compilerOptions: COMPILER_OPTIONS }))
-  writeFileSync(join(project, "imports.ts"), importsOf(modules))
-  for (const file of ["program.ts", "library.ts"])
-    copyFileSync(join(root, "scripts/package", file), join(project, file))
-
-  await run(project, ["npm", "install", "--no-audit", "--no-fund", "--prefer-offline", source, ...COMPANIONS])
-  await run(project, [process.execPath, tsc])
-  const unnameable = readFileSync(join(project, "library.d.ts"), "utf8").match(/import\("[^"]*\/internal\/.*?"\)\.\w+/g)
-  assert.ok(unnameable === null, `No public module exports these types: ${[...new Set(unnameable)].join(", ")}`)
-  await run(project, [process.execPath, "imports.js"], PROGRAM_TIMEOUT_MILLIS)
-  await run(project, [process.execPath, "program.js", url], PROGRAM_TIMEOUT_MILLIS)
-  console.log(`  The root and ${modules.length} subpaths load and type-check, and a message went there and back`)
+const checkWrongEntry = async (project: Project): Promise<void> => {
+  for (const entry of ["effect-rabbitmq", "effect-rabbitmq/Publisher"]) {
+    project.write("wrong.js", `await import("${entry}").catch((error) => console.log(error.message))`)
+    assert.match(await project.execute([process.execPath, "wrong.js"]), /effect-rabbitmq\/v4/)
+  }
 }
 
-const check = async (): Promise<void> => {
-  checkLockFile()
+const checkInstall = async (source: Source, major: Major, env: NodeJS.ProcessEnv): Promise<Project> => {
+  console.log(`Installing from ${source.name}, beside Effect ${major}`)
+  const project = new Project(sandbox, `${source.name}-${major}`)
+  await project.install(source.spec, `effect@${major}`, "@types/node@20")
+  assert.ok(!existsSync(join(project.dir, "node_modules/@effect/platform")), "npm has installed @effect/platform")
+
+  const modules = publicModules(source.filesInSrc)
+  const copies = ["scripts/package/program.ts", "scripts/package/library.ts", "scripts/demo-job.ts"]
+  for (const path of copies) project.write(basename(path), forMajor(read(path), major).replace('"../', '"./'))
+  project.write("imports.ts", importsOf(entryOf(major), modules))
+  project.write("hello.mts", snippetsOf(read("README.md")).find((each) => each.only === major)!.code)
+  await project.compile([...copies.map((path) => basename(path)), "imports.ts", "hello.mts"])
+  const unnameable = project.read("library.d.ts").match(/import\("[^"]*\/internal\/.*?"\)\.\w+/g)
+  assert.ok(unnameable === null, `No public module exports these types: ${[...new Set(unnameable)].join(", ")}`)
+
+  await project.execute([process.execPath, "imports.js"])
+  if (major === 4) await checkWrongEntry(project)
+  assert.match(await project.execute([process.execPath, "hello.mjs"], env), /Hello, world/)
+  console.log(`  The entry and ${modules.length} subpaths load and type-check, and the README's program runs`)
+  for (const { command, name } of source.runtimes) {
+    assert.match(await project.execute([...command, "program.js"], env), /Each arrived once/)
+    console.log(`  The main job passes on ${name}`)
+  }
+  return project
+}
+
+/** It cannot run in the checkout, whose `@effect/platform-node` is Effect 3's. Effect 4's needs Node 22. */
+const checkEffect4Service = async (project: Project, node22: Runtime, env: NodeJS.ProcessEnv): Promise<void> => {
+  await project.install("@effect/platform-node@4")
+  project.write("service.ts", read("examples/effect4/service.ts"))
+  await project.compile(["service.ts"], { skipLibCheck: true })
+  const address = { HOST: "127.0.0.1", PORT: "0" }
+  await runExample(
+    { file: node22.command[0], args: ["service.js"], cwd: project.dir, env: { ...env, ...address } },
+    true
+  )
+  console.log("  The example service passes")
+}
+
+const pack = async (): Promise<string> => {
   console.log("Packing, and running publint")
-  await run(root, ["npm", "pack", "--pack-destination", sandbox.dir])
+  await run(sandbox, root, ["npm", "pack", "--pack-destination", sandbox.dir])
   const tarball = join(
     sandbox.dir,
     readdirSync(sandbox.dir).find((file) => file.endsWith(".tgz"))!
   )
-  await run(root, [join(root, "node_modules/.bin/publint"), "run", tarball, "--strict"])
+  await run(sandbox, root, [join(root, "node_modules/.bin/publint"), "run", tarball, "--strict"])
+  return tarball
+}
 
-  const commit = (await run(root, ["git", "rev-parse", "HEAD"])).trim()
-  const committed = (await run(root, ["git", "ls-tree", "--name-only", `${commit}:src`])).split("\n")
+const check = async (): Promise<void> => {
+  checkLockFile()
+  const [spec, node20, node22, others] = await Promise.all([
+    pack(),
+    installNode(sandbox, 20),
+    installNode(sandbox, 22),
+    installBunAndDeno(sandbox)
+  ])
+  const runtimes = [node20, node22, ...others].filter((each) => each !== undefined)
+  const tarball: Source = { name: "tarball", spec, filesInSrc: readdirSync(join(root, "src")), runtimes }
+  const commit = (await run(sandbox, root, ["git", "rev-parse", "HEAD"])).trim()
+  const git: Source = {
+    name: "git",
+    spec: `git+${pathToFileURL(root).href.replace(/\/$/, "")}#${commit}`,
+    filesInSrc: (await run(sandbox, root, ["git", "ls-tree", "--name-only", `${commit}:src`])).split("\n"),
+    runtimes: [{ name: "this Node", command: [process.execPath] }]
+  }
+
   const broker = await startBroker({ log: console.log })
+  const env = { AMQP_URL: broker.url }
   try {
-    await checkInstall("tarball", tarball, readdirSync(join(root, "src")), broker.url)
-    await checkInstall("git", `git+${pathToFileURL(root).href.replace(/\/$/, "")}#${commit}`, committed, broker.url)
+    for (const major of MAJORS) {
+      const project = await checkInstall(tarball, major, env)
+      if (major === 4 && node22 !== undefined) await checkEffect4Service(project, node22, env)
+      await checkInstall(git, major, env)
+    }
   } finally {
     await broker.dispose()
   }

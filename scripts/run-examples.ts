@@ -1,66 +1,14 @@
 // Runs the examples against one private broker: all of them, or those that the arguments name.
-import assert from "node:assert/strict"
-import { spawn } from "node:child_process"
-import { once } from "node:events"
 import { readdirSync } from "node:fs"
 import { basename } from "node:path"
-import { setTimeout as sleep } from "node:timers/promises"
 import { fileURLToPath } from "node:url"
 import { Certificates } from "../test/support/certificates.js"
 import { startSecureBroker } from "../test/support/secureBroker.js"
 import { CLIENT_ID, CLIENT_SECRET, TokenServer } from "../test/support/tokenServer.js"
 import type { BrokerHandle } from "./broker/index.js"
+import { runExample } from "./example-process.js"
 
-const TIMEOUT_MILLIS = 90_000
 const root = fileURLToPath(new URL("..", import.meta.url))
-
-type Printed = (pattern: RegExp) => Promise<RegExpExecArray>
-
-const driveService = async (printed: Printed, terminate: () => void): Promise<void> => {
-  const [, port] = await printed(/Listening on http:\/\/127\.0\.0\.1:(\d+)/)
-  const statusOf = async (path: string, body?: object) => {
-    const request = body && { method: "POST", body: JSON.stringify(body) }
-    const response = await fetch(`http://127.0.0.1:${port}${path}`, request)
-    await response.text()
-    return response.status
-  }
-  assert.equal(await statusOf("/health"), 200, "The health check failed")
-  assert.equal(await statusOf("/orders", { id: "" }), 400, "A malformed order was not turned down")
-  assert.equal(await statusOf("/orders", { id: "1", item: "book" }), 202, "An order was not accepted")
-  await printed(/Packing order 1/)
-  terminate()
-  // A clean stop lets the running handler finish.
-  await printed(/Shipped order 1/)
-}
-
-const run = async (name: string, env: NodeJS.ProcessEnv): Promise<void> => {
-  const child = spawn(process.execPath, ["--import", "tsx", `examples/${name}.ts`], {
-    cwd: root,
-    env: { ...process.env, ...env },
-    stdio: ["ignore", "pipe", "inherit"],
-    timeout: TIMEOUT_MILLIS,
-    killSignal: "SIGKILL"
-  })
-  let output = ""
-  let hasEnded = false
-  child.stdout.setEncoding("utf8").on("data", (text: string) => {
-    output += text
-    process.stdout.write(text)
-  })
-  const ended = once(child, "close").finally(() => (hasEnded = true))
-  const printed: Printed = async (pattern) => {
-    while (!hasEnded && !pattern.test(output)) await sleep(10)
-    return pattern.exec(output) ?? assert.fail(`It ended without printing ${pattern}`)
-  }
-  try {
-    if (name === "service") await driveService(printed, () => child.kill("SIGTERM"))
-    const [code, signal] = await ended
-    assert.notEqual(signal, "SIGKILL", `It did not exit by itself within ${TIMEOUT_MILLIS / 1000} s`)
-    assert.equal(code, 0, `It ended with ${code ?? signal}`)
-  } finally {
-    child.kill("SIGKILL")
-  }
-}
 
 const leftovers = async (broker: BrokerHandle): Promise<Array<string>> => {
   const lists = await Promise.all(["list_queues", "list_exchanges"].map((list) => broker.ctl(list, "name", "--silent")))
@@ -83,7 +31,9 @@ const runAll = async (names: ReadonlyArray<string>, broker: BrokerHandle, certif
   for (const name of names) {
     console.log(`\n==> ${name}`)
     const url = name === "tls" ? `amqps://127.0.0.1:${broker.tlsPort}` : `amqp://127.0.0.1:${broker.port}`
-    await run(name, { ...env, AMQP_URL: url }).catch((error: Error) => problems.push(`${name}: ${error.message}`))
+    const args = ["--import", "tsx", `examples/${name}.ts`]
+    const command = { file: process.execPath, args, cwd: root, env: { ...env, AMQP_URL: url } }
+    await runExample(command, name === "service").catch((error: Error) => problems.push(`${name}: ${error.message}`))
   }
   await tokens.close()
   return [...problems, ...(await leftovers(broker)).map((name) => `"${name}" was left on the broker`)]

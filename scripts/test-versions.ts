@@ -5,9 +5,9 @@ import { testVersions } from "./broker/versions.js"
 
 const { hasPassed, lines } = await testVersions(process.argv.slice(2), {
   find: (wanted) => findInstallation(wanted, console.log),
-  test: (version) => {
-    console.log(`\n==> npm test on RabbitMQ ${version ?? "of the launcher's choice"}`)
-    const env = { ...process.env, RABBITMQ_VERSION: version }
+  test: (version, effect) => {
+    console.log(`\n==> npm test on RabbitMQ ${version ?? "of the launcher's choice"}, with Effect ${effect}`)
+    const env = { ...process.env, RABBITMQ_VERSION: version, EFFECT_VERSION: String(effect) }
     return spawnSync("npm", ["test"], { env, stdio: "inherit" }).status === 0
   }
 })

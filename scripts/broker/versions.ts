@@ -1,11 +1,15 @@
 // Tests on several versions. One that cannot be had is reported as not tested, and is no failure of the change at hand.
+import type { Major } from "../snippets.js"
 import { isVersion } from "./installation.js"
 
 export interface Runner {
   /** With no version, both stand for the launcher's own choice. */
   readonly find: (wanted: string | undefined) => Promise<{ readonly version: string }>
-  readonly test: (wanted: string | undefined) => boolean
+  readonly test: (wanted: string | undefined, effect: Major) => boolean
 }
+
+/** The first broker gets both majors of Effect, and the others take turns, which keeps CI short. */
+const majorsFor = (position: number): Array<Major> => (position === 0 ? [3, 4] : [position % 2 === 1 ? 4 : 3])
 
 export const testVersions = async (
   versions: ReadonlyArray<string>,
@@ -17,8 +21,12 @@ export const testVersions = async (
     const found = await find(wanted).catch(() => undefined)
     if (found === undefined) return void (wanted && lines.push(`RabbitMQ ${wanted}: NOT TESTED, as it cannot be had`))
     if (results.has(found.version)) return
-    results.set(found.version, test(wanted))
-    lines.push(`RabbitMQ ${found.version}: ${results.get(found.version) ? "passed" : "FAILED"}`)
+    const outcomes = majorsFor(results.size).map((effect) => {
+      const hasPassed = test(wanted, effect)
+      lines.push(`RabbitMQ ${found.version}, Effect ${effect}: ${hasPassed ? "passed" : "FAILED"}`)
+      return hasPassed
+    })
+    results.set(found.version, outcomes.every(Boolean))
   }
   for (const version of versions) await run(version)
   // What `npm test` falls back to must pass too.

@@ -137,13 +137,13 @@ describe("the suite on several versions", () => {
   it("passes without a version that cannot be had, and says so", async () => {
     expect(await runOn({ debian: { ...DEBIAN, sid: "" } })).toEqual({
       hasPassed: true,
-      lines: ["RabbitMQ 4.3: NOT TESTED, as it cannot be had", "RabbitMQ 4.0.5: passed", "RabbitMQ 3.10.8: passed"]
+      lines: ["RabbitMQ 4.3: NOT TESTED, as it cannot be had", "RabbitMQ 4.0.5, Effect 3: passed", "RabbitMQ 4.0.5, Effect 4: passed", "RabbitMQ 3.10.8, Effect 4: passed"]
     })
   })
 
   it("also runs on what the launcher falls back to", async () => {
     const { hasPassed, lines } = await runOn({ conda: "4.2.5" })
-    expect([hasPassed, lines.at(-1)]).toEqual([true, "RabbitMQ 4.2.5: passed"])
+    expect([hasPassed, lines.at(-1)]).toEqual([true, "RabbitMQ 4.2.5, Effect 4: passed"])
   })
 
   it("fails if it fails on one, or if no RabbitMQ 4 was tested", async () => {
