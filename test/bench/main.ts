@@ -47,7 +47,7 @@ const measureAll = async (options: Options): Promise<Results> => {
     ;(samples[keyOf(client, job)] ??= []).push(sample)
     const progress = `${++finished}/${entries.length}`.padStart(7)
     const figures = `${rounded(sample.rate).padStart(10)}/s ${rounded(sample.cpuMicros).padStart(7)} µs`
-    console.error(`${progress} ${label.padEnd(24)}${client.padEnd(16)}${figures} ${sample.seconds.toFixed(1)} s`)
+    console.error(`${progress} ${label.padEnd(24)}${client.padEnd(20)}${figures} ${sample.seconds.toFixed(1)} s`)
     if (profileFile !== undefined) console.log(`${relative(".", profileFile)}\n${summarizeProfile(profileFile)}\n`)
   }
 

@@ -1,5 +1,5 @@
 /** The order of the measurements. */
-import { type Client, type Job, keyOf, OURS, PEERS, type Workload } from "./types.js"
+import { type Client, type Job, keyOf, OURS, OURS_V4, PEERS, type Workload } from "./types.js"
 
 export const DEFAULT_ROUNDS = 3
 
@@ -11,7 +11,8 @@ export interface Entry {
 
 const entriesOf = (workload: Workload): Array<Entry> => {
   const ours: Entry = { label: workload.name, client: OURS, job: workload.ours }
-  if (workload.kind === "race") return [ours, ...PEERS.map((client) => ({ ...ours, client, job: workload.peers }))]
+  if (workload.kind === "race")
+    return [ours, { ...ours, client: OURS_V4 }, ...PEERS.map((client) => ({ ...ours, client, job: workload.peers }))]
   if (workload.kind === "contrast") return [{ ...ours, label: `${workload.name}-base`, job: workload.base }, ours]
   return [ours]
 }

@@ -1,7 +1,10 @@
 export const OURS = "effect-rabbitmq"
+export const OURS_V4 = "effect-rabbitmq-v4"
 export const PEERS = ["amqplib", "amqp-client", "rabbitmq-client"] as const
-export const CLIENTS = [OURS, ...PEERS] as const
+export const CLIENTS = [OURS, OURS_V4, ...PEERS] as const
 export type Client = (typeof CLIENTS)[number]
+
+export const isOurs = (client: Client): boolean => client === OURS || client === OURS_V4
 
 export const MB = 1024 * 1024
 

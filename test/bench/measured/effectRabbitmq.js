@@ -1,6 +1,5 @@
 /** This client, from the built package, with every default left on. */
 import { Connection, Consumer, Publisher, Topology } from "effect-rabbitmq"
-import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -12,6 +11,10 @@ import { freshHeaders, makeInbox } from "./load.js"
 
 const BATCH_SIZE = 1000
 const ALL_AT_ONCE = { concurrency: "unbounded", discard: true }
+
+// The only names that differ between the majors.
+const fork = Effect.forkChild ?? Effect.fork
+const provideScope = Scope.provide ?? Scope.extend
 
 const range = (length) => Array.from({ length }, (_, index) => index)
 
@@ -55,7 +58,7 @@ const publishingStyles = (job, publisher, makeMessage) => {
     publish: (count, stopwatch) => fromFibers(count, stopwatch, (message) => publisher.publish(message)),
     // Nobody waits for a confirm, so there is no latency to take.
     send: (count) =>
-      Effect.zipRight(
+      Effect.andThen(
         fromFibers(count, undefined, (message) => publisher.send(message)),
         publisher.flush
       ),
@@ -78,7 +81,7 @@ const publishingStyles = (job, publisher, makeMessage) => {
       ),
     sink: (count) =>
       Stream.range(0, batchCount(count) - 1, 1).pipe(
-        Stream.mapChunks(Chunk.flatMap((number) => Chunk.unsafeFromArray(makeBatch(number, count)))),
+        Stream.flatMap((number) => Stream.fromIterable(makeBatch(number, count))),
         Stream.run(publisher.sink)
       )
   }
@@ -90,9 +93,9 @@ const consume = (job, queue, count) =>
     const receive = (delivery) =>
       Effect.sync(() => inbox.receive(delivery.body, job.headers > 0 ? delivery.headers : undefined))
     const handler =
-      job.sleepMs > 0 ? (delivery) => Effect.zipRight(Effect.sleep(job.sleepMs), receive(delivery)) : receive
+      job.sleepMs > 0 ? (delivery) => Effect.andThen(Effect.sleep(job.sleepMs), receive(delivery)) : receive
     const options = { concurrency: job.concurrency, prefetch: job.prefetch, tracing: job.tracing }
-    const consumers = yield* Effect.fork(
+    const consumers = yield* fork(
       Effect.forEach(range(job.consumers), () => Consumer.run(queue, handler, options), ALL_AT_ONCE)
     )
     yield* Effect.raceFirst(
@@ -107,7 +110,7 @@ export const open = async (job) => {
   const tls = job.ca === undefined ? undefined : { ca: job.ca }
   const runtime = ManagedRuntime.make(Connection.layer({ url: job.url, tls }))
   const scope = Effect.runSync(Scope.make())
-  const run = (effect) => runtime.runPromise(Scope.extend(effect, scope))
+  const run = (effect) => runtime.runPromise(provideScope(effect, scope))
   const queue = await run(Topology.queue(job.queue, { type: job.queueType }))
   const publisher = await run(Publisher.make({ maxInFlight: job.maxInFlight, tracing: job.tracing }))
 

@@ -14,6 +14,7 @@ import { Stopwatch } from "./load.js"
 
 const DRIVERS = {
   "effect-rabbitmq": "./effectRabbitmq.js",
+  "effect-rabbitmq-v4": "./effectRabbitmqV4.js",
   amqplib: "./amqplib.js",
   "amqp-client": "./amqpClient.js",
   "rabbitmq-client": "./rabbitmqClient.js"

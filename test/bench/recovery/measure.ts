@@ -51,7 +51,7 @@ export const measureRecovery = async (
       // The peer waits for each answer, so its time is long and all but fixed by the round trip.
       while (seconds.length < (client === OURS ? rounds : 1)) {
         seconds.push(await measureOnce(client, broker.port, queues))
-        console.error(`${"".padEnd(8)}${"recovery".padEnd(24)}${client.padEnd(16)}${seconds.at(-1)!.toFixed(2)} s`)
+        console.error(`${"".padEnd(8)}${"recovery".padEnd(24)}${client.padEnd(20)}${seconds.at(-1)!.toFixed(2)} s`)
       }
     }
     return { brokerVersion: broker.version, queues, roundTripMillis: ROUND_TRIP_MILLIS, times }

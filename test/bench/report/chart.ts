@@ -1,5 +1,5 @@
 /** A bar chart of the workloads that have a target. Each has its own scale, because their rates are far apart. */
-import { OURS, type Results } from "../types.js"
+import { isOurs, type Results } from "../types.js"
 import { type Figures, judgeRace, rounded } from "./figures.js"
 
 // Mid-tones on no background: a page's theme need not be the one that the image is told about.
@@ -8,25 +8,25 @@ const OUR_BAR = "#2f81f7"
 const PEER_BAR = "#8b949e"
 
 const COLUMNS = 2
-const PANEL_WIDTH = 430
-const PANEL_HEIGHT = 116
+const PANEL_WIDTH = 450
+const PANEL_HEIGHT = 135
 const TOP = 40
-const NAME_WIDTH = 114
+const NAME_WIDTH = 134
 const BAR_WIDTH = 180
 const ROW_HEIGHT = 19
 
 const text = (x: number, y: number, content: string, attributes = ""): string =>
   `<text x="${x}" y="${y}"${attributes}>${content.replaceAll("&", "&amp;").replaceAll("<", "&lt;")}</text>`
 
-const bar = ({ client, rate }: Figures, row: number, highest: number, ratio: number | undefined): string => {
+const bar = ({ client, rate }: Figures, row: number, highest: number, peerRate: number | undefined): string => {
   const y = 22 + row * ROW_HEIGHT
   const width = Math.max(1, Math.round((BAR_WIDTH * rate) / highest))
-  const isOurs = client === OURS
-  const style = isOurs ? ` fill="${OUR_BAR}" font-weight="600"` : ""
-  const label = rounded(rate) + (isOurs && ratio !== undefined ? ` (${ratio.toFixed(2)}×)` : "")
+  const isOwn = isOurs(client)
+  const style = isOwn ? ` fill="${OUR_BAR}" font-weight="600"` : ""
+  const label = rounded(rate) + (isOwn && peerRate !== undefined ? ` (${(rate / peerRate).toFixed(2)}×)` : "")
   return [
     text(NAME_WIDTH - 8, y + 11, client, ` text-anchor="end"${style}`),
-    `<rect x="${NAME_WIDTH}" y="${y}" width="${width}" height="14" rx="2" fill="${isOurs ? OUR_BAR : PEER_BAR}"/>`,
+    `<rect x="${NAME_WIDTH}" y="${y}" width="${width}" height="14" rx="2" fill="${isOwn ? OUR_BAR : PEER_BAR}"/>`,
     text(NAME_WIDTH + width + 6, y + 11, label, style)
   ].join("")
 }
@@ -35,14 +35,14 @@ export const renderChart = (results: Results): string => {
   const races = results.workloads.filter((each) => each.kind === "race")
   const targeted = races.filter((race) => race.target !== undefined)
   const panels = (targeted.length > 0 ? targeted : races).map((race, index) => {
-    const { all, ratio } = judgeRace(results, race)
+    const { all, fastestPeer } = judgeRace(results, race)
     const highest = Math.max(...all.map((figures) => figures.rate))
     const x = 10 + (index % COLUMNS) * PANEL_WIDTH
     const y = TOP + Math.floor(index / COLUMNS) * PANEL_HEIGHT
     return [
       `<g transform="translate(${x} ${y})">`,
       text(0, 12, `${race.title.replaceAll("`", "")} · ${race.ours.against}`, ` font-size="13" font-weight="600"`),
-      ...all.map((figures, row) => bar(figures, row, highest, ratio)),
+      ...all.map((figures, row) => bar(figures, row, highest, fastestPeer?.rate)),
       "</g>"
     ].join("\n")
   })

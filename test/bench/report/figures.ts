@@ -1,6 +1,6 @@
 /** From samples to medians and verdicts. */
 import { median, spread } from "../statistics.js"
-import { type Client, CLIENTS, type Contrast, type Job, keyOf, OURS, type Race } from "../types.js"
+import { type Client, CLIENTS, type Contrast, isOurs, type Job, keyOf, OURS, type Race } from "../types.js"
 import type { Results, Sample } from "../types.js"
 
 export interface Figures extends Omit<Sample, "count" | "seconds"> {
@@ -46,10 +46,10 @@ const meets = (target: NonNullable<Race["target"]>, ours: Figures, peer: Figures
   )
 }
 
-export const judgeRace = (results: Results, race: Race): Standing => {
-  const all = CLIENTS.flatMap((client) => figuresOf(results, client, client === OURS ? race.ours : race.peers) ?? [])
-  const ours = all.find((each) => each.client === OURS)
-  const fastestPeer = all.filter((each) => each !== ours).sort((a, b) => b.rate - a.rate)[0]
+export const judgeRace = (results: Results, race: Race, major: Client = OURS): Standing => {
+  const all = CLIENTS.flatMap((client) => figuresOf(results, client, isOurs(client) ? race.ours : race.peers) ?? [])
+  const ours = all.find((each) => each.client === major)
+  const fastestPeer = all.filter((each) => !isOurs(each.client)).sort((a, b) => b.rate - a.rate)[0]
   return {
     all,
     ours,

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs"
 import { availableParallelism, cpus } from "node:os"
 
-const PACKAGES = ["effect", "amqplib", "@cloudamqp/amqp-client", "rabbitmq-client"]
+const PACKAGES = ["effect", "effect4", "amqplib", "@cloudamqp/amqp-client", "rabbitmq-client"]
 
 const versionOf = (name: string): string => {
   // By path, because not every package exports its manifest.
@@ -16,5 +16,5 @@ export const describeSetUp = (brokerVersion: string | undefined): string =>
     `${availableParallelism()} cores`,
     `Node ${process.versions.node}`,
     ...(brokerVersion === undefined ? [] : [`RabbitMQ ${brokerVersion}`]),
-    ...PACKAGES.map((name) => `${name} ${versionOf(name)}`)
+    ...PACKAGES.map((name) => `${name.replace("effect4", "effect")} ${versionOf(name)}`)
   ].join(", ")

@@ -1,7 +1,7 @@
 /** The results as Markdown. The terminal also shows each target and whether it was met, and the docs do not. */
 import { format } from "prettier"
 import { median } from "../statistics.js"
-import { type Job, MB, OURS, type Race, type Results } from "../types.js"
+import { type Job, MB, OURS, OURS_V4, type Race, type Results } from "../types.js"
 import { type Figures, figuresOf, judgeContrast, judgeRace, MAX_NOISE, percent, rounded } from "./figures.js"
 
 type Row = ReadonlyArray<string>
@@ -55,13 +55,26 @@ const standings = (results: Results): Section =>
   section(
     "Against the fastest peer",
     "Messages a second: the median of the rounds, ± half their range.",
-    ["Workload", "Against", `>${OURS}`, ">Fastest peer", "Which", ">Ratio", ...TARGET_COLUMNS],
+    [
+      "Workload",
+      "Against",
+      ">Effect 3",
+      ">Effect 4",
+      ">Fastest peer",
+      "Which",
+      ">Ratio, 3",
+      ">Ratio, 4",
+      ...TARGET_COLUMNS
+    ],
     results.workloads.flatMap((race) => {
       if (race.kind !== "race") return []
-      const { fastestPeer, met, ours, ratio } = judgeRace(results, race)
-      if (ratio === undefined) return []
-      const figures = [rate(ours), rate(fastestPeer), fastestPeer!.client, times(ratio)]
-      return [[race.title, race.ours.against, ...figures, describeTarget(race.target), verdict(met)]]
+      const majors = ([OURS, OURS_V4] as const).map((client) => judgeRace(results, race, client))
+      if (majors.every(({ ratio }) => ratio === undefined)) return []
+      const peer = majors[0]!.fastestPeer!
+      const rates = [...majors.map(({ ours }) => rate(ours)), rate(peer)]
+      const figures = [...rates, peer.client, ...majors.map(({ ratio }) => times(ratio))]
+      const verdicts = majors.map(({ met }) => verdict(met)).join(", ")
+      return [[race.title, race.ours.against, ...figures, describeTarget(race.target), verdicts]]
     })
   )
 
@@ -92,7 +105,7 @@ const details = (results: Results): Section => {
 const contrasts = (results: Results): Section =>
   section(
     "Scaling and options",
-    `${OURS} against itself. A ratio marked "linear" is divided by the size of the change, so 1× is proportional.`,
+    `${OURS} on Effect 3, against itself. A ratio marked "linear" is divided by the size of the change, so 1× is proportional.`,
     ["Change", "Against", "Figure", ">Before", ">After", ">Ratio", ...TARGET_COLUMNS],
     results.workloads.flatMap((each) => {
       const judged = each.kind === "contrast" && judgeContrast(results, each)
@@ -117,7 +130,7 @@ const contrasts = (results: Results): Section =>
 const memory = (results: Results): Section =>
   section(
     "Memory",
-    "Growth of the process beyond the caller's own buffers, against the responder.",
+    "Growth of the process beyond the caller's own buffers, against the responder, on Effect 3.",
     ["Workload", "Fibers × messages × size", ">Messages/s", ">Growth MB", ...TARGET_COLUMNS],
     results.workloads.flatMap((each) => {
       const figures = each.kind === "memory" && figuresOf(results, OURS, each.ours)
