@@ -4,28 +4,28 @@
  *
  * @module
  */
-import type { Counter, Gauge, Histogram } from "#effect/telemetry"
+import type { MetricTypes } from "#effect/telemetry"
 import * as metrics from "./internal/telemetry/metrics.js"
 
 export type { PublishOutcome, Settlement } from "./internal/telemetry/metrics.js"
 
 /** `rabbitmq_publishes_total`, by its label `outcome`. `unconfirmed` counts what was written with `confirm: false`. */
-export const publishes: Readonly<Record<metrics.PublishOutcome, Counter>> = metrics.publishes
+export const publishes: Readonly<Record<metrics.PublishOutcome, MetricTypes.Counter<number>>> = metrics.publishes
 
 /** `rabbitmq_publishes_in_flight`: the messages that hold a publisher's slot. */
-export const inFlight: Gauge = metrics.inFlight
+export const inFlight: MetricTypes.Gauge<number> = metrics.inFlight
 
 /** `rabbitmq_confirm_latency_seconds`: from a publishing call to the confirm of its last message. */
-export const confirmLatency: Histogram = metrics.confirmLatency
+export const confirmLatency: MetricTypes.Histogram<number> = metrics.confirmLatency
 
 /** `rabbitmq_deliveries_total`, by its label `settlement`. `stale` counts those whose channel ended first. */
-export const deliveries: Readonly<Record<metrics.Settlement, Counter>> = metrics.deliveries
+export const deliveries: Readonly<Record<metrics.Settlement, MetricTypes.Counter<number>>> = metrics.deliveries
 
 /** `rabbitmq_handler_duration_seconds`: how long a consumer's handler ran. */
-export const handlerDuration: Histogram = metrics.handlerDuration
+export const handlerDuration: MetricTypes.Histogram<number> = metrics.handlerDuration
 
 /** `rabbitmq_reconnects_total`: connections opened in place of a lost one. */
-export const reconnects: Counter = metrics.reconnects
+export const reconnects: MetricTypes.Counter<number> = metrics.reconnects
 
 /** `rabbitmq_blocked_connections`: connections whose publishes the broker is holding back. */
-export const blocked: Gauge = metrics.blocked
+export const blocked: MetricTypes.Gauge<number> = metrics.blocked

@@ -8,6 +8,9 @@ import * as Option from "effect/Option"
 import type * as Runtime from "effect/Runtime"
 import * as Tracer from "effect/Tracer"
 
+/** For public signatures: an alias from here would end up in users' declarations, which cannot name it. */
+export type { Metric as MetricTypes } from "effect/Metric"
+
 export type Counter = Metric.Metric.Counter<number>
 export type Gauge = Metric.Metric.Gauge<number>
 export type Histogram = Metric.Metric.Histogram<number>

@@ -5,6 +5,9 @@ import * as Fiber from "effect4/Fiber"
 import * as Metric from "effect4/Metric"
 import * as Tracer from "effect4/Tracer"
 
+/** For public signatures: an alias from here would end up in users' declarations, which cannot name it. */
+export type * as MetricTypes from "effect4/Metric"
+
 export type Counter = Metric.Counter<number>
 export type Gauge = Metric.Gauge<number>
 export type Histogram = Metric.Histogram<number>
