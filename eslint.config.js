@@ -80,7 +80,10 @@ export default defineConfig(
       // `import { type A }` still loads the module.
       "@typescript-eslint/no-import-type-side-effects": "error",
       "@typescript-eslint/no-empty-object-type": ["error", { allowInterfaces: "with-single-extends" }],
-      "@typescript-eslint/no-unused-vars": ["error", { argsIgnorePattern: "^_", ignoreRestSiblings: true }]
+      "@typescript-eslint/no-unused-vars": [
+        "error",
+        { argsIgnorePattern: "^_", varsIgnorePattern: "^_$", ignoreRestSiblings: true }
+      ]
     }
   },
   {
@@ -103,6 +106,8 @@ export default defineConfig(
       "@typescript-eslint/no-explicit-any": "error"
     }
   },
+  // Its packages are installed only by the package check, which compiles it.
+  { files: ["examples/effect4/*.ts"], extends: [tseslint.configs.disableTypeChecked] },
   {
     files: ["src/internal/effect/v3/*.ts"],
     rules: restrictImports(
