@@ -16,7 +16,10 @@ export const consumer = members(Rabbit.Consumer.start("queue", () => Effect.void
 export const reader = members(Rabbit.Streams.start("stream", () => Effect.void))
 export const superStream = members(Rabbit.Streams.superStream("stream", { partitions: 2 }))
 export const deliveries = Stream.map(Rabbit.Consumer.stream("queue"), (delivery) => ({ ...delivery }))
-export const layers = [Rabbit.Connection.layerConfig({ url: Config.url("AMQP_URL") }), Rabbit.TestBroker.layer] as const
+export const layers = [
+  Rabbit.Connection.layerConfig({ url: Config.succeed(new URL("amqp://localhost")) }),
+  Rabbit.TestBroker.layer
+] as const
 export const batched = Rabbit.Consumer.batched({ size: 1 }, () => Effect.void)
 export const decoded = Rabbit.Consumer.decoded(Schema.String, () => Effect.void)
 export const typed = Rabbit.Rpc.typed({ request: Schema.String, response: Schema.String }, Effect.succeed)
