@@ -131,6 +131,28 @@ describe("JSON", () => {
     })
   )
 
+  const maybe = Schema.UndefinedOr(Schema.Number)
+  const roundTrip = (schema: any, value: unknown) =>
+    Effect.flatMap(jsonEncoder(schema)(value), (json) => jsonDecoder(schema)(JSON.parse(JSON.stringify(json))))
+
+  it.effect.runIf(EFFECT_VERSION === 4)("picks the member of a union that has all its keys", () =>
+    Effect.gen(function* () {
+      const members = [Schema.Struct({ refund: maybe }), Schema.Struct({ charge: Schema.Number })]
+      const Payment = Schema.Struct({ note: maybe, kind: Schema.optional(Schema.Union(members as never)) })
+      for (const kind of [{ charge: 5 }, { refund: 1 }, { refund: undefined }]) {
+        expect(yield* roundTrip(Payment, { note: undefined, kind })).toStrictEqual({ note: undefined, kind })
+      }
+      expect(yield* roundTrip(Payment, { note: 1 })).toStrictEqual({ note: 1 })
+    })
+  )
+
+  it.effect.runIf(EFFECT_VERSION === 4)("reads an undefined element beside a missing key", () =>
+    Effect.gen(function* () {
+      const value = { list: [undefined], key: undefined }
+      expect(yield* roundTrip(Schema.Struct({ list: Schema.Array(maybe), key: maybe }), value)).toStrictEqual(value)
+    })
+  )
+
   it.effect.runIf(EFFECT_VERSION === 4)("reads the null that Effect 4's own codec writes for undefined", () =>
     Effect.gen(function* () {
       expect(yield* jsonDecoder(Tree)({ label: null, left: null })).toEqual({})

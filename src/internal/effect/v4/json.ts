@@ -38,7 +38,8 @@ const allowsUndefined = (ast: AST): boolean =>
 const withMissingKeys = (ast: SchemaAST.Objects): AST => {
   const keys = ast.propertySignatures.flatMap(({ name, type }) => {
     const encoded = SchemaAST.toEncoded(type)
-    return !SchemaAST.isOptional(encoded) && allowsUndefined(encoded) ? [[name, undefined] as const] : []
+    if (SchemaAST.isOptional(encoded) || !allowsUndefined(SchemaAST.toEncoded(keepUndefined(type)))) return []
+    return [[name, allowsUndefined(encoded) ? undefined : null] as const]
   })
   if (keys.length === 0) return ast
   const fill = SchemaTransformation.transform<unknown, unknown>({
@@ -50,43 +51,53 @@ const withMissingKeys = (ast: SchemaAST.Objects): AST => {
   ])
 }
 
-const rewritten = new WeakMap<AST, AST>()
+type Rewrite = (ast: AST) => AST
 
-const rewriteOnce = (ast: AST): AST => {
-  if (isNeedlesslyEncoded(ast)) return rewriting.replaceEncoding(ast, undefined)
-  if (ast.encoding !== undefined) {
-    const last = ast.encoding.at(-1)!
-    const to = rewrite(last.to)
-    if (to === last.to) return ast
-    return rewriting.replaceEncoding(ast, [...ast.encoding.slice(0, -1), new SchemaAST.Link(to, last.transformation)])
+/** Applies `change` to each node from the leaves up. It remembers its results, so that a recursive schema stays finite. */
+const everywhere = (change: (changed: AST, original: AST) => AST): Rewrite => {
+  const results = new WeakMap<AST, AST>()
+  const below = (ast: AST): AST => {
+    if (ast.encoding !== undefined) {
+      const last = ast.encoding.at(-1)!
+      const to = rewrite(last.to)
+      if (to === last.to) return ast
+      return rewriting.replaceEncoding(ast, [...ast.encoding.slice(0, -1), new SchemaAST.Link(to, last.transformation)])
+    }
+    if (!["Objects", "Arrays", "Union", "Suspend"].includes(ast._tag)) return ast
+    return (ast as unknown as { recur(each: Rewrite): AST }).recur(rewrite)
   }
-  if (!["Objects", "Arrays", "Union", "Suspend"].includes(ast._tag)) return ast
-  const next = (ast as unknown as { recur(each: (child: AST) => AST): AST }).recur(rewrite)
-  return next._tag === "Objects" ? withMissingKeys(next) : next
+  const rewrite: Rewrite = (ast) => {
+    if (!results.has(ast)) results.set(ast, change(below(ast), ast))
+    return results.get(ast)!
+  }
+  return rewrite
 }
 
-/** Remembers its results, so that a recursive schema stays finite. */
-const rewrite = (ast: AST): AST => {
-  if (!rewritten.has(ast)) rewritten.set(ast, rewriteOnce(ast))
-  return rewritten.get(ast)!
-}
+const keepUndefined = everywhere((ast) => (isNeedlesslyEncoded(ast) ? rewriting.replaceEncoding(ast, undefined) : ast))
 
-const sharedCodec = <A, DecodeR, EncodeR>(
-  own: SchemaOf<A, unknown, DecodeR, EncodeR>
-): SchemaOf<A, unknown, DecodeR, EncodeR> => Schema.make(rewrite(own.ast))
+/** A union first tries its members as they are, or one whose keys may all be missing would take the others' values. */
+const fillMissingKeys = everywhere((ast, original) => {
+  if (ast.encoding !== undefined) return ast
+  if (ast._tag === "Objects") return withMissingKeys(ast)
+  if (ast._tag !== "Union" || ast === original) return ast
+  const members = [original, ast].map((each) => rewriting.replaceContext(each, undefined))
+  return rewriting.replaceContext(Schema.Union(members.map((each) => Schema.make(each))).ast, ast.context)
+})
 
 export const jsonEncoder = <A, I, R>(
   schema: SchemaOf<A, I, unknown, R>
-): ((value: A) => Effect.Effect<unknown, unknown, R>) => Schema.encodeEffect(sharedCodec(Schema.toCodecJson(schema)))
+): ((value: A) => Effect.Effect<unknown, unknown, R>) =>
+  Schema.encodeEffect(Schema.make<SchemaOf<A, unknown, unknown, R>>(keepUndefined(Schema.toCodecJson(schema).ast)))
 
 /** It also reads `null` for `undefined`, as Effect 4's own codec writes it, and as `JSON.stringify` does in an array. */
 export const jsonDecoder = <A, I, R>(
   schema: SchemaOf<A, I, R, unknown>
 ): ((json: unknown) => Effect.Effect<A, unknown, R>) => {
-  const own = Schema.toCodecJson(schema)
-  const shared = sharedCodec(own)
-  const decodeOwn = Schema.decodeUnknownEffect(own)
-  if (shared.ast === own.ast) return decodeOwn
-  const decodeShared = Schema.decodeUnknownEffect(shared)
+  const decoderOf = (ast: AST) =>
+    Schema.decodeUnknownEffect(Schema.make<SchemaOf<A, unknown, R, unknown>>(fillMissingKeys(ast)))
+  const own = Schema.toCodecJson(schema).ast
+  const decodeShared = decoderOf(keepUndefined(own))
+  if (keepUndefined(own) === own) return decodeShared
+  const decodeOwn = decoderOf(own)
   return (json) => Effect.catch(decodeShared(json), (error) => Effect.mapError(decodeOwn(json), () => error))
 }
