@@ -38,6 +38,8 @@ export class Retrier {
   private readonly declaring = new Lock()
   private readonly opening = new Lock()
   private readonly scope = Effect.runSync(Scope.make())
+  private unconfirmed = 0
+  private wasNacked = false
   private copier: Copier | undefined = undefined
 
   constructor(
@@ -103,9 +105,23 @@ export class Retrier {
 
   private publish(copy: (username: string | undefined, now: Date) => Message): Effect.Effect<void, CopyError> {
     const { connection } = this
-    return Effect.flatMap(this.open, ({ publisher }) =>
-      publisher.publish(copy(connection.latest.negotiated.username, connection.background.date()))
-    )
+    return Effect.flatMap(this.open, ({ channel, publisher }) => {
+      const message = copy(connection.latest.negotiated.username, connection.background.date())
+      return Effect.acquireUseRelease(
+        Effect.sync(() => this.unconfirmed++),
+        () =>
+          Effect.tapErrorTag(publisher.publish(message), "PublishNacked", () =>
+            Effect.sync(() => (this.wasNacked = true))
+          ),
+        () =>
+          Effect.sync(() => {
+            if (--this.unconfirmed > 0 || !this.wasNacked) return
+            // A quorum queue that has refused a channel may go on doing so after its limit has been raised.
+            this.wasNacked = false
+            channel.current?.close(channelClosedHere("Other", "A copy was refused"))
+          })
+      )
+    })
   }
 
   /**
