@@ -85,7 +85,7 @@ const checkInstall = async (source: Source, major: Major, env: NodeJS.ProcessEnv
 
 /** It cannot run in the checkout, whose `@effect/platform-node` is Effect 3's. Effect 4's needs Node 22. */
 const checkEffect4Service = async (project: Project, node22: Runtime, env: NodeJS.ProcessEnv): Promise<void> => {
-  await project.install("@effect/platform-node@4")
+  await project.install("@effect/platform-node@^4.2.1")
   project.write("service.ts", read("examples/effect4/service.ts"))
   await project.compile(["service.ts"], { skipLibCheck: true })
   const address = { HOST: "127.0.0.1", PORT: "0" }

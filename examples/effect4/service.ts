@@ -1,7 +1,7 @@
 // A whole service on Effect 4, made of layers: an HTTP endpoint that publishes, a consumer with retries, and a health
 // check. Copy it into a project of your own, on Node 22 or later:
 //
-//   npm install effect-rabbitmq effect @effect/platform-node
+//   npm install effect-rabbitmq effect @effect/platform-node@4.2
 //   npx tsx service.ts
 //   curl localhost:3000/orders --json '{"id":"1","item":"book"}'
 //   curl localhost:3000/health
