@@ -49,7 +49,8 @@ export const runExample = async ({ args, cwd, env, file }: Command, isService: b
     if (isService) await driveService(printed, () => child.kill("SIGTERM"))
     const [code, signal] = await ended
     assert.notEqual(signal, "SIGKILL", `It did not exit by itself within ${TIMEOUT_MILLIS / 1000} s`)
-    assert.equal(code, 0, `It ended with ${code ?? signal}`)
+    // Effect 4 exits with 130 after a clean stop by a signal.
+    assert.ok(code === 0 || (isService && code === 130), `It ended with ${code ?? signal}`)
   } finally {
     child.kill("SIGKILL")
   }

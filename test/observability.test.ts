@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, HashMap, Logger, LogLevel, Metric, Option, Stream, Tracer } from "effect"
-import { Consumer, Metrics, Publisher, Topology } from "effect-rabbitmq"
+import { Consumer, Metrics, Topology } from "effect-rabbitmq"
 import { begin, fate, numbers, queueOn, rig, untilState } from "./Publisher/rig.js"
 import { eventually } from "./support/loopback.js"
 import { logged } from "./support/consuming.js"

@@ -5,7 +5,7 @@ import type { Table } from "../../src/internal/data/table.js"
 import { encodeMethod, type Frame } from "../../src/internal/amqp091/wire/methodCodec.js"
 import { type MethodName, methods, type PartialArguments } from "../../src/internal/amqp091/wire/methods.js"
 import { Parser } from "../../src/internal/amqp091/wire/parser.js"
-import { type Properties } from "../../src/internal/data/properties.js"
+import type { Properties } from "../../src/internal/data/properties.js"
 import { writeHeader } from "../../src/internal/amqp091/wire/properties.js"
 import {
   FRAME_BODY,

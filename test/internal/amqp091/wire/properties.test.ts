@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest"
-import { type Properties } from "../../../../src/internal/data/properties.js"
+import type { Properties } from "../../../../src/internal/data/properties.js"
 import { writeHeader } from "../../../../src/internal/amqp091/wire/properties.js"
 import { forAll } from "../../../support/property.js"
 import { foreignTable, properties } from "./arbitraries.js"
