@@ -137,7 +137,12 @@ describe("the suite on several versions", () => {
   it("passes without a version that cannot be had, and says so", async () => {
     expect(await runOn({ debian: { ...DEBIAN, sid: "" } })).toEqual({
       hasPassed: true,
-      lines: ["RabbitMQ 4.3: NOT TESTED, as it cannot be had", "RabbitMQ 4.0.5, Effect 3: passed", "RabbitMQ 4.0.5, Effect 4: passed", "RabbitMQ 3.10.8, Effect 4: passed"]
+      lines: [
+        "RabbitMQ 4.3: NOT TESTED, as it cannot be had",
+        "RabbitMQ 4.0.5, Effect 3: passed",
+        "RabbitMQ 4.0.5, Effect 4: passed",
+        "RabbitMQ 3.10.8, Effect 4: passed"
+      ]
     })
   })
 
