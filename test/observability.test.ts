@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, HashMap, Logger, LogLevel, Metric, Option, Stream, Tracer } from "effect"
+import { Cause, Effect, Fiber, HashMap, Logger, LogLevel, Metric, Option, Stream, Tracer } from "effect"
 import { Consumer, Metrics, Topology } from "effect-rabbitmq"
 import { begin, fate, numbers, queueOn, rig, untilState } from "./Publisher/rig.js"
 import { eventually } from "./support/loopback.js"
@@ -130,7 +130,7 @@ describe.concurrent("tracing", () => {
         expect(
           spans.map((span) => span.attributes.get("error.type") ?? span.attributes.get("messaging.batch.message_count"))
         ).toEqual([undefined, undefined, 3, 2, "PublishReturned", "InvalidInput"])
-        expect(spans[1]!.status).toMatchObject({ exit: { cause: { _tag: "Interrupt" } } })
+        expect(Cause.isInterruptedOnly((spans[1]!.status as any).exit.cause)).toBe(true)
         expect(spans[4]!.name).toBe("publish amq.default")
       })
     )
