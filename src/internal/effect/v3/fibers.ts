@@ -55,6 +55,7 @@ export class FiberMarks<A> {
 }
 
 interface WithSetter {
+  readonly _fiberRefs?: unknown
   setFiberRefs(refs: effect.FiberRefs.FiberRefs): void
 }
 
@@ -64,7 +65,9 @@ interface WithSetter {
  */
 export const refsRestorer = (fiber: AnyFiber): (() => void) => {
   const refs = fiber.getFiberRefs()
+  const runtime = fiber as unknown as WithSetter
   return () => {
-    if (fiber.getFiberRefs() !== refs) (fiber as unknown as WithSetter).setFiberRefs(refs)
+    // `getFiberRefs` copies them all, which would double the cost of a delivery.
+    if (runtime._fiberRefs !== refs) runtime.setFiberRefs(refs)
   }
 }
