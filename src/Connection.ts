@@ -11,9 +11,11 @@ import type * as Scope from "effect/Scope"
 import type { ConnectError } from "./AmqpError.js"
 import { openManagedConnection } from "./internal/amqp091/managed/openConnection.js"
 import type { ConnectionOptions } from "./internal/amqp091/managed/options.js"
-import { Connection, connectionOf } from "./internal/amqp091/managed/service.js"
+import { Connection, connectionOf, currentConnection } from "./internal/amqp091/managed/service.js"
+import type { Health } from "./internal/reconnect/health.js"
 
 export type { Event, State } from "./internal/reconnect/events.js"
+export type { ConsumerHealth, Health } from "./internal/reconnect/health.js"
 export type { ConnectionOptions as Options } from "./internal/amqp091/managed/options.js"
 export { Connection, type Info } from "./internal/amqp091/managed/service.js"
 
@@ -24,6 +26,11 @@ export const make = (options: ConnectionOptions = {}): Effect.Effect<Connection,
 /** A connection for the lifetime of the layer. */
 export const layer = (options?: ConnectionOptions): Layer.Layer<Connection, ConnectError> =>
   Layer.scoped(Connection, make(options))
+
+/** Where the connection and each of its consumers stand now, as for a readiness probe. It asks the broker nothing. */
+export const health: Effect.Effect<Health, never, Connection> = Effect.map(currentConnection, ({ consumers, state }) =>
+  consumers.health(state)
+)
 
 type Configured<A> = { readonly [Key in keyof A]: A[Key] | Config.Config<A[Key]> }
 

@@ -6,6 +6,7 @@ const members = <A extends object, E, R>(service: Effect.Effect<A, E, R>) =>
   [service, Effect.map(service, (each) => ({ ...each }))] as const
 
 export const connection = members(Rabbit.Connection.make())
+export const health = members(Rabbit.Connection.health)
 export const channel = members(Rabbit.Channel.make())
 export const publisher = members(Rabbit.Publisher.make())
 export const queue = members(Rabbit.Topology.queue("queue"))

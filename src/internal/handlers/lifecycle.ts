@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import { forkForResult } from "../effect/time.js"
+import type { ConsumerRegistry, ReadHealth } from "../reconnect/health.js"
 import { type EarlyStop, ScopeGroup } from "./scopeGroup.js"
 
 /** Nothing has happened on the broker until `start`. Whatever comes of that, `stop` must follow. */
@@ -11,6 +12,9 @@ export interface Startable<StartError, E> {
   readonly run: Effect.Effect<void, E>
   stop(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void>
   readonly early: EarlyStop
+  /** That of its connection. The functions below enter it there. */
+  readonly registry: ConsumerRegistry
+  readonly health: ReadHealth
 }
 
 /** A consumer that runs in the background, until its scope closes. */
@@ -25,11 +29,17 @@ export const runUntilInterrupted = <StartError, E, MakeError, R>(
   Effect.acquireUseRelease(
     Effect.zipWith(make, ScopeGroup.current, (consumer, group) => {
       group?.running.add(consumer)
-      return { consumer, group }
+      return { consumer, group, entry: consumer.registry.add(consumer.health) }
     }),
     // `run` uses a race, which never ends in an uninterruptible region because it cannot interrupt the loser.
     ({ consumer }) => Effect.zipRight(consumer.start, Effect.interruptible(consumer.run)),
-    ({ consumer, group }, exit) => (group === undefined ? consumer.stop(exit) : group.stop(consumer, exit))
+    ({ consumer, entry, group }, exit) => {
+      if (exit._tag === "Failure") entry.fail(exit.cause)
+      return Effect.zipRight(
+        Effect.flatMap(Effect.serviceOption(Scope.Scope), entry.removeUnlessFailed),
+        group === undefined ? consumer.stop(exit) : group.stop(consumer, exit)
+      )
+    }
   )
 
 /** A later failure is logged, as nobody may be joining. */
@@ -38,19 +48,26 @@ export const startInScope = <StartError, E>(
 ): Effect.Effect<Running<E>, StartError, Scope.Scope> =>
   Effect.uninterruptibleMask((restore) =>
     Effect.gen(function* () {
+      const entry = consumer.registry.add(consumer.health)
+      const remove = Effect.sync(entry.remove)
       yield* Effect.onExit(restore(consumer.start), (exit) =>
-        exit._tag === "Failure" ? consumer.stop(exit) : Effect.void
+        exit._tag === "Failure" ? Effect.zipRight(remove, consumer.stop(exit)) : Effect.void
       )
       const scope = yield* Effect.scope
       const group = ScopeGroup.of(scope)
       group.started.add(consumer)
       const { result } = yield* consumer.run.pipe(
-        Effect.tapErrorCause((cause) => Effect.logFatal("A consumer has stopped for good", cause)),
+        Effect.tapErrorCause((cause) => {
+          entry.fail(cause)
+          return Effect.logFatal("A consumer has stopped for good", cause)
+        }),
         Effect.onExit((exit) => consumer.stop(exit)),
         forkForResult
       )
       // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
-      yield* Scope.addFinalizerExit(scope, (exit) => Effect.uninterruptible(group.stop(consumer, exit)))
+      yield* Scope.addFinalizerExit(scope, (exit) =>
+        Effect.uninterruptible(Effect.zipRight(remove, group.stop(consumer, exit)))
+      )
       return { join: result }
     })
   )

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import type { Background } from "../effect/time.js"
 import { Signal } from "../effect/waiting.js"
 import { pauseAfter } from "../reconnect/backoff.js"
+import { consumerHealth, type ConsumerHealth } from "../reconnect/health.js"
 import type { Startable } from "./lifecycle.js"
 
 const MAX_PAUSE_MILLIS = 10_000
@@ -28,6 +29,8 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
   const changes = new Signal()
   let current: Consumer = first
   let isStopped = false
+  /** From a failure until the next consumer has started. */
+  let waiting: ReadonlyArray<ConsumerHealth> | undefined
   let release = (): void => {}
   const markStopped = (): void => {
     isStopped = true
@@ -40,6 +43,7 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
       const exit = yield* Effect.exit(running)
       if (exit._tag === "Success" || isStopped) return
       if (!plan.mayRestart(Cause.squash(exit.cause))) return yield* exit
+      waiting = current.health().map(({ queue }) => consumerHealth(queue, "Waiting", exit.cause))
       yield* Effect.logError(`The consumer of "${plan.name}" has stopped, and will start again`, exit.cause)
       yield* current.stop(exit)
       if (background.now() - since >= STEADY_MILLIS) failures = 0
@@ -52,6 +56,7 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
       if (isStopped) return
       current = next
       running = next.start.pipe(
+        Effect.map(() => (waiting = undefined)),
         Effect.zipRight(Effect.logInfo(`The consumer of "${plan.name}" has started again`)),
         Effect.zipRight(Effect.suspend(() => next.run))
       )
@@ -64,6 +69,8 @@ export const restarting = <StartError, E, Consumer extends Startable<StartError,
       Effect.sync(() => release())
     ),
     stop: (exit) => Effect.suspend(() => (markStopped(), release(), current.stop(exit))),
-    early: { stop: () => (markStopped(), current.early.stop()), pause: () => current.early.pause() }
+    early: { stop: () => (markStopped(), current.early.stop()), pause: () => current.early.pause() },
+    registry: first.registry,
+    health: () => (isStopped ? [] : (waiting ?? current.health()))
   }
 }

@@ -5,6 +5,7 @@ import * as Stream from "effect/Stream"
 import type { RequestError } from "../../../AmqpError.js"
 import { Lock } from "../../effect/lock.js"
 import { checkInteger, refuse, validate } from "../../errors/validate.js"
+import type { HealthEntry } from "../../reconnect/health.js"
 import type { Registration } from "../../reconnect/shutdown.js"
 import type { Origin } from "../consuming/delivery.js"
 import { getOne, type GetOptions, type GetResult } from "../consuming/get.js"
@@ -58,25 +59,28 @@ export class Receiving {
   }
 
   consume(queue: Named, options: ConsumeOptions): Effect.Effect<Subscription, RequestError, Scope.Scope> {
-    const { shutdowns } = this.channel.connection
+    const { consumers, shutdowns } = this.channel.connection
     return Effect.gen(this, function* () {
       const { consumerTag, pullConsumer, position, type } = yield* validate(() => this.pullConsumerOf(queue, options))
       let registration: Registration | undefined
+      let entry: HealthEntry | undefined
       const committed = (rawChannel: RawChannel) => position?.committed(rawChannel)
       const cancel = Effect.map(pullConsumer.stop, () => {
         registration?.remove()
+        entry?.remove()
         this.restricted.delete(pullConsumer)
         this.transactions.onCommit.delete(committed)
       })
-      yield* Effect.acquireRelease(
+      const added = yield* Effect.acquireRelease(
         Effect.sync(() => {
           registration = shutdowns.register("consumers", pullConsumer.stop)
           if (position !== undefined) this.transactions.onCommit.add(committed)
           if (type === "quorum" || type === "stream") this.restricted.set(pullConsumer, type)
+          return (entry = consumers.add(pullConsumer.subscription.health))
         }),
         () => cancel
       )
-      yield* Effect.onError(pullConsumer.start, () => cancel)
+      yield* Effect.onError(pullConsumer.start(added), () => cancel)
       const deliveries =
         position === undefined
           ? pullConsumer.stream

@@ -30,6 +30,8 @@ const STEADY_MILLIS = 1000
 export class ConsumerRecovery {
   /** The raw connection whose recovery has been told not to wait for this consumer. */
   reportedOn: RawConnection | undefined = undefined
+  /** Why the consumer was last lost, or has not come back since. */
+  lastError: ConsumeError | undefined = undefined
 
   constructor(private readonly subscription: ManagedSubscription) {}
 
@@ -44,6 +46,7 @@ export class ConsumerRecovery {
         const { loss } = subscription
         if (subscription.isStopped || loss === undefined || (loss !== "cancelled" && isClosedByApplication(loss)))
           return
+        this.lastError = loss === "cancelled" ? this.errorOf(loss, undefined) : loss
         yield* this.reportLoss(loss)
         if (isOutage(loss) || background.now() - since >= STEADY_MILLIS) quickLosses = 0
         else yield* pauseAfter(quickLosses++)
@@ -114,7 +117,7 @@ export class ConsumerRecovery {
         }
         const result = yield* Effect.either(subscription.start)
         if (result._tag === "Right") return
-        const error = result.left
+        const error = (this.lastError = result.left)
         if (error._tag === "InvalidInput" || error === connection.ended || isClosedByApplication(error))
           return yield* error
 

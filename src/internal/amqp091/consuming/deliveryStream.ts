@@ -2,6 +2,8 @@
 import * as Chunk from "effect/Chunk"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import type * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { ConsumeError } from "../../../AmqpError.js"
 import { waitAtMost } from "../../effect/time.js"
@@ -23,9 +25,10 @@ const ackAll = (chunk: Chunk.Chunk<QueueDelivery>): Chunk.Chunk<QueueDelivery> =
   return chunk
 }
 
-export const deliveryStream = (
+const deliveriesOf = (
   queue: Named,
-  options: StreamOptions
+  options: StreamOptions,
+  outerScope: Option.Option<Scope.Scope>
 ): Stream.Stream<Delivery, ConsumeError, Connection> =>
   Stream.unwrapScoped(
     Effect.gen(function* () {
@@ -75,8 +78,18 @@ export const deliveryStream = (
       // Overlapping pulls can leave this ref set after the stream ends. It holds the registration, which is removed by
       // then, so a later `close` from that fiber still waits for the shutdown.
       yield* awaitedBy.addScoped(registration)
-      yield* pullConsumer.start
+      const entry = yield* Effect.acquireRelease(
+        Effect.sync(() => connection.consumers.add(pullConsumer.subscription.health)),
+        (entry) => entry.removeUnlessFailed(outerScope)
+      )
+      yield* pullConsumer.start(entry)
       mover.watchQueues()
       return options.noAck ? Stream.mapChunks(pullConsumer.stream, ackAll) : pullConsumer.stream
     })
   )
+
+export const deliveryStream = (
+  queue: Named,
+  options: StreamOptions
+): Stream.Stream<Delivery, ConsumeError, Connection> =>
+  Stream.flatMap(Stream.fromEffect(Effect.serviceOption(Scope.Scope)), (scope) => deliveriesOf(queue, options, scope))

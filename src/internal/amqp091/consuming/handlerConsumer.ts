@@ -14,6 +14,7 @@ import type { JobQueue } from "../../handlers/jobQueue.js"
 import type { EarlyStop } from "../../handlers/scopeGroup.js"
 import { traceHandler } from "../../handlers/traceHandler.js"
 import { Workers } from "../../handlers/workers.js"
+import type { ReadHealth } from "../../reconnect/health.js"
 import { awaitedBy, type Registration } from "../../reconnect/shutdown.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -127,6 +128,10 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   /** Ends when the consumer has been stopped, or cannot go on. A cause given to `abort` comes out here. */
   get run(): Effect.Effect<void, ConsumeError> {
     return Effect.raceFirst(this.subscription.run, Deferred.await(this.fatal) as Effect.Effect<never>)
+  }
+
+  get health(): ReadHealth {
+    return this.subscription.health
   }
 
   abort(cause: Cause.Cause<unknown>): void {

@@ -1,9 +1,11 @@
 /** One consumer on the broker, across the raw channels that carry it. `ConsumerRecovery` decides when it comes back. */
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import { type ConsumeError, InvalidInput, type RequestError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import { Signal } from "../../effect/waiting.js"
 import type { Closed } from "../../errors/closed.js"
+import { consumerHealth, type ReadHealth } from "../../reconnect/health.js"
 import type { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection, Subscriber } from "../managed/managedConnection.js"
 import { isMissing, mayHaveCaused } from "../managed/refusals.js"
@@ -103,6 +105,13 @@ export class ManagedSubscription implements Subscriber {
       this.recovery.run,
       this.changes.until(() => this.isStopped)
     )
+  }
+
+  readonly health: ReadHealth = () => {
+    if (this.isStopped) return []
+    if (this.rawChannel !== undefined) return [consumerHealth(this.queue.name, "Running")]
+    const error = this.recovery.lastError
+    return [consumerHealth(this.queue.name, "Waiting", error && Cause.fail(error))]
   }
 
   isRecoveredOn(rawConnection: RawConnection): boolean {

@@ -6,6 +6,7 @@ import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { ConsumeError, RequestError } from "../../../AmqpError.js"
 import { Inbox } from "../../effect/inbox.js"
+import type { HealthEntry } from "../../reconnect/health.js"
 import type { ManagedChannel } from "../managed/managedChannel.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { RawConnection } from "../raw/rawConnection.js"
@@ -63,16 +64,19 @@ export class PullConsumer {
   }
 
   /** Starts it, and keeps it alive in the scope. Whatever its result, `stop` must follow. */
-  get start(): Effect.Effect<void, RequestError, Scope.Scope> {
+  start(entry: HealthEntry): Effect.Effect<void, RequestError, Scope.Scope> {
     const kept = Effect.matchEffect(this.subscription.run, {
       onSuccess: () => this.stop,
-      onFailure: (error) =>
-        Effect.zipRight(
-          Effect.sync(() => (this.failure = error)),
-          this.stop
-        )
+      onFailure: (error) => {
+        this.failure = error
+        entry.fail(Cause.fail(error))
+        return this.stop
+      }
     })
-    return Effect.zipLeft(this.subscription.start, Effect.forkScoped(Effect.interruptible(kept)))
+    return Effect.zipLeft(
+      Effect.tapErrorCause(this.subscription.start, (cause) => Effect.sync(() => entry.fail(cause))),
+      Effect.forkScoped(Effect.interruptible(kept))
+    )
   }
 
   get stream(): Stream.Stream<QueueDelivery, ConsumeError> {

@@ -110,6 +110,8 @@ const consumerOf = <Job>(
     run: handlerConsumer.run,
     stop: (exit) => HandlerConsumer.stop([handlerConsumer], exit),
     early: HandlerConsumer.earlyStop([handlerConsumer]),
+    registry: connection.consumers,
+    health: handlerConsumer.health,
     wake: () => handlerConsumer.workers.wake()
   }
 }

@@ -12,6 +12,7 @@ import { type Background, withTimeout } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
 import { closedByApplication } from "../../errors/closed.js"
 import { type Event, EventHub, type State } from "../../reconnect/events.js"
+import { ConsumerRegistry } from "../../reconnect/health.js"
 import { awaitedBy, ShutdownRegistry } from "../../reconnect/shutdown.js"
 import * as metrics from "../../telemetry/metrics.js"
 import { describeEndpoint } from "../../transport/pipe.js"
@@ -37,6 +38,7 @@ export class ManagedConnection {
   /** Notified after each change to the fields below. */
   readonly changes: Signal = new Signal()
   readonly subscribers: Set<Subscriber> = new Set()
+  readonly consumers: ConsumerRegistry = new ConsumerRegistry()
   readonly shutdowns: ShutdownRegistry
   /**
    * Held while a queue is deleted or is declared again, so that a replay cannot bring back a queue that is being

@@ -43,6 +43,8 @@ export const makeStreamConsumer = <E, R>(
       run: Effect.forEach(readers, (reader) => reader.run, { concurrency: "unbounded", discard: true }),
       stop: (exit) => StreamReader.stop(readers, exit),
       early: StreamReader.earlyStop(readers),
+      registry: connection.consumers,
+      health: () => readers.flatMap((reader) => reader.health()),
       offsets: Effect.sync(() =>
         Object.fromEntries(
           readers.flatMap(({ handledUpTo, queue }) => (handledUpTo === undefined ? [] : [[queue.name, handledUpTo]]))

@@ -14,6 +14,7 @@ import { OffsetSaver } from "../../handlers/offsetSaver.js"
 import type { Progress } from "../../handlers/progress.js"
 import { SavedOffset } from "../../handlers/savedOffset.js"
 import type { EarlyStop } from "../../handlers/scopeGroup.js"
+import type { ReadHealth } from "../../reconnect/health.js"
 import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/failureHandler.js"
 import { HandlerConsumer } from "../consuming/handlerConsumer.js"
@@ -146,6 +147,10 @@ export class StreamReader {
 
   get run(): Effect.Effect<void, ConsumeError> {
     return this.handlerConsumer.run
+  }
+
+  get health(): ReadHealth {
+    return this.handlerConsumer.health
   }
 
   static earlyStop(readers: ReadonlyArray<StreamReader>): EarlyStop {
