@@ -4,7 +4,7 @@ import type { Table } from "./table.js"
 export interface Properties {
   /** A MIME type, such as `application/json`. */
   readonly contentType?: string | undefined
-  /** Such as `gzip`. The client never compresses or decompresses by itself. */
+  /** Such as `gzip`. The client never compresses, and decompresses only the JSON that a `Schema` reads. */
   readonly contentEncoding?: string | undefined
   /** With the other properties they must fit one frame: 128 KiB by default. */
   readonly headers?: Table | undefined
@@ -14,7 +14,7 @@ export interface Properties {
   readonly priority?: number | undefined
   readonly correlationId?: string | undefined
   readonly replyTo?: string | undefined
-  /** How long the message may wait in a queue, in whole milliseconds. */
+  /** How long the message may wait in a queue, in whole milliseconds or as a duration such as `"5 seconds"`. */
   readonly expiration?: string | number | undefined
   readonly messageId?: string | undefined
   /** Whole seconds go on the wire. A `bigint` is sent as it is. */

@@ -1,4 +1,5 @@
 /** A message as users write it. */
+import { randomUUID } from "node:crypto"
 import type { Properties } from "../data/properties.js"
 import { isTable, mergeTables, type Table } from "../data/table.js"
 
@@ -36,11 +37,14 @@ const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table 
   return isTable(over) ? mergeTables(under, over) : over
 }
 
+/** A copy of a message that has every property, and that its maker may change. */
+export type Completed = { -readonly [Key in keyof Message]-?: Message[Key] }
+
 /**
  * A message over its defaults, with a trace context on top. Headers are merged. Each property is named, because a
  * spread would miss the getters of a class.
  */
-export const completed = (message: Message, defaults: Envelope = {}, context?: Table): Required<Message> => ({
+export const completed = (message: Message, defaults: Envelope = {}, context?: Table): Completed => ({
   body: message.body,
   release: message.release,
   headers: mergeHeaders(mergeHeaders(defaults.headers, message.headers), context),
@@ -61,6 +65,14 @@ export const completed = (message: Message, defaults: Envelope = {}, context?: T
   appId: message.appId ?? defaults.appId,
   clusterId: message.clusterId ?? defaults.clusterId
 })
+
+/** The message with a random id, unless it has one. What is not an object is left for the encoder to refuse. */
+export const withMessageId = (message: Message): Message => {
+  if (typeof message !== "object" || message === null || message.messageId !== undefined) return message
+  const copy = completed(message)
+  copy.messageId = randomUUID()
+  return copy
+}
 
 /** The segments of a body of bytes. Text cannot change, and anything else is for the encoder to refuse. */
 export const bytesOf = (body: Body): ReadonlyArray<Uint8Array> | undefined => {

@@ -3,7 +3,7 @@ import type * as Duration from "effect/Duration"
 import { InvalidInput } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import { asInvalidInput, checkMillis, refuse } from "../../errors/validate.js"
-import { completed, type Envelope, type Message } from "../../message/message.js"
+import { completed, type Envelope, type Message, withMessageId } from "../../message/message.js"
 import { type Limits, OutgoingMessage } from "./outgoingMessage.js"
 import type { PendingPublish } from "./pendingPublish.js"
 
@@ -43,7 +43,8 @@ export const encodeMessages = (
     for (const message of messages) {
       try {
         if (failure !== undefined) throw failure.error
-        const whole = withDefaults(message, window.options.defaults, context)
+        const identified = window.options.generateMessageIds ? withMessageId(message) : message
+        const whole = withDefaults(identified, window.options.defaults, context)
         const outgoing = new OutgoingMessage(pending, encoded.length, whole, limits, room > 0)
         // Copy now: the iterator or another fiber may refill the buffer before the message has a slot.
         if (room > 0) outgoing.takeOwnership(window.pool)

@@ -25,6 +25,8 @@ export interface PublisherOptions {
   readonly republish?: boolean | undefined
   /** What each message gets unless it has its own. Headers are merged. */
   readonly defaults?: Envelope | undefined
+  /** Gives a random UUID to each message that has no `messageId`. One that is sent again after an outage keeps it. */
+  readonly generateMessageIds?: boolean | undefined
   /** Default `"auto"`. */
   readonly tracing?: Tracing | undefined
 }
@@ -42,6 +44,7 @@ export interface PublisherSettings extends SenderOptions {
   readonly timeoutMillis: number
   readonly closeTimeoutMillis: number
   readonly defaults: Envelope | undefined
+  readonly generateMessageIds: boolean
   readonly tracing: Tracing
 }
 
@@ -54,5 +57,6 @@ export const publisherSettings = (connection: ManagedConnection, options: Publis
   confirm: checkChoice("confirm", options.confirm ?? true, [true, false]),
   republish: checkChoice("republish", options.republish ?? true, [true, false]),
   defaults: options.defaults ?? undefined,
+  generateMessageIds: checkChoice("generateMessageIds", options.generateMessageIds ?? false, [true, false]),
   tracing: checkChoice("tracing", options.tracing ?? "auto", TRACING_CHOICES)
 })

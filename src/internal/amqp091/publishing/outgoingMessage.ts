@@ -17,7 +17,7 @@ import { beginFrame, endFrame } from "../wire/frames.js"
 import { writePublish } from "../wire/methodCodec.js"
 import { writeHeader } from "../wire/properties.js"
 import { FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE } from "../wire/protocol.js"
-import { checkExpiration, checkRoutingHeaders, DIRECT_REPLY_TO } from "./brokerRules.js"
+import { checkRoutingHeaders, DIRECT_REPLY_TO, withValidExpiration } from "./brokerRules.js"
 import { StagedMessage } from "./messageStage.js"
 import type { PendingPublish } from "./pendingPublish.js"
 import { snapshotBytes } from "./snapshots.js"
@@ -108,7 +108,7 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     if (bodySize > limits.maxMessageSize) {
       refuse("body", `must be at most ${limits.maxMessageSize} bytes, but has ${bodySize}`)
     }
-    if (expiration !== undefined) checkExpiration(expiration)
+    const properties = expiration === undefined ? message : withValidExpiration(message, expiration)
     if (headers) checkRoutingHeaders(headers)
     if (release !== undefined && typeof release !== "function") refuse("release", "must be a function")
     this.exchange = exchange
@@ -124,7 +124,7 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     // The broker strips line breaks when it declares a name, so one that has them can match nothing.
     if (hasLineBreak(exchange || routingKey))
       refuse(exchange ? "exchange" : "routingKey", "must not contain a line break")
-    const headerSize = writeHeader(out, 0, bodySize, message) + FRAME_OVERHEAD
+    const headerSize = writeHeader(out, 0, bodySize, properties) + FRAME_OVERHEAD
     if (headerSize > limits.frameMax) refuse("headers", headerTooLarge(headerSize, limits.frameMax))
     const bodyAt = out.length
 

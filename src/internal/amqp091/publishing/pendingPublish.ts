@@ -9,7 +9,7 @@ import { BatchFailed, InvalidInput, type PublishError } from "../../../AmqpError
 import type { Linked } from "../../data/linkedList.js"
 import { awaitCallback, type Resume } from "../../effect/waiting.js"
 import { asInvalidInput } from "../../errors/validate.js"
-import type { Message } from "../../message/message.js"
+import { type Message, withMessageId } from "../../message/message.js"
 import { contextHeader } from "../../telemetry/tracing.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import { encodeMessages } from "./encodeMessages.js"
@@ -159,6 +159,8 @@ export class PendingPublish implements Linked<PendingPublish> {
     }
     if (messages.length === 0) return this.submit(restore)
     const { connection, options } = this.window
+    // The span tells the id.
+    if (options.generateMessageIds) messages.forEach((message, index) => (messages[index] = withMessageId(message)))
     return Effect.flatMap(startPublishSpan(messages, options.defaults, connection.latest.settings.endpoint), (span) => {
       this.span = span
       return this.submit(restore)
