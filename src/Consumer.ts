@@ -12,18 +12,15 @@ import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
 import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
 import { deliveryStream } from "./internal/amqp091/consuming/deliveryStream.js"
 import type { ConsumerOptions, StreamOptions } from "./internal/amqp091/consuming/options.js"
-import {
-  type BatchHandler,
-  BatchKey,
-  type BatchOptions,
-  type Handler,
-  makeQueueConsumer
-} from "./internal/amqp091/consuming/queueConsumer.js"
+import { type BatchHandler, type Handler, makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
 import type { Connection } from "./internal/amqp091/managed/service.js"
 import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import { BatchKey, type BatchOptions } from "./internal/handlers/batchHandler.js"
 import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { decodingBatch, decodingKey } from "./internal/handlers/typedBodies.js"
 import { decodeMessage, type Encoded, type DecodingFormat } from "./internal/message/codec.js"
 
+export type { BatchOptions } from "./internal/handlers/batchHandler.js"
 export type { Running } from "./internal/handlers/lifecycle.js"
 export type {
   ConsumerOptions as Options,
@@ -31,7 +28,7 @@ export type {
   RetryPolicy,
   StreamOptions
 } from "./internal/amqp091/consuming/options.js"
-export type { BatchHandler, BatchOptions, Handler } from "./internal/amqp091/consuming/queueConsumer.js"
+export type { BatchHandler, Handler } from "./internal/amqp091/consuming/queueConsumer.js"
 
 /**
  * Runs a handler for each delivery of a queue, until it is interrupted or the connection is closed. Then it lets running
@@ -79,4 +76,25 @@ export const decoded =
 export const batched = <E, R>(
   options: BatchOptions,
   handler: (deliveries: ReadonlyArray<Delivery>) => Effect.Effect<unknown, E, R>
-): BatchHandler<E, R> => ({ [BatchKey]: { ...options, handle: handler } })
+): BatchHandler<E, R> => ({ [BatchKey]: { ...options, handle: (deliveries) => handler(deliveries) } })
+
+/**
+ * Like `batched`, with the bodies decoded. Each value has the index of its delivery. A body that does not decode is left
+ * out, and fails by itself as it would with `decoded`.
+ */
+export const batchedAs = <A, I, FormatR, E, R, D extends Encoded = Delivery>(
+  format: DecodingFormat<A, I, FormatR>,
+  options: BatchOptions,
+  handler: (values: ReadonlyArray<A>, deliveries: ReadonlyArray<D>) => Effect.Effect<unknown, E, R>
+): BatchHandler<E | DecodeFailed, R | FormatR, D> => ({
+  [BatchKey]: { ...options, handle: decodingBatch(format, handler) }
+})
+
+/**
+ * A `key` option that reads the decoded body. The format must decode without waiting, and need cover only the fields of
+ * the key. A body that does not decode has no key, and goes to the handler all the same.
+ */
+export const keyAs = <A, I, D extends Encoded = Delivery>(
+  format: DecodingFormat<A, I, never>,
+  keyOf: (value: A, delivery: D) => string | number | bigint | undefined
+): ((delivery: D) => string | number | bigint | undefined) => decodingKey(format, keyOf)

@@ -1,7 +1,8 @@
 /** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
 import * as Effect from "effect/Effect"
 import type { PublishError, RequestError } from "../../AmqpError.js"
-import { completed, type Message } from "../message/message.js"
+import { encodeMessage, type EncodingFormat, type TypedMessage } from "../message/codec.js"
+import { type Completed, completed, type Message } from "../message/message.js"
 import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
 import { ManagedChannel } from "./managed/managedChannel.js"
 import type { ManagedConnection } from "./managed/managedConnection.js"
@@ -40,6 +41,12 @@ export interface Queue {
     message: Omit<Message, "exchange" | "routingKey">,
     options?: CallOptions
   ) => Effect.Effect<void, PublishError>
+  /** Like `publish`, for a value that a `Schema` encodes as JSON, or a codec in its own way. */
+  readonly publishAs: <A, I, R>(
+    format: EncodingFormat<A, I, R>,
+    message: Omit<TypedMessage<NoInfer<A>>, "exchange" | "routingKey">,
+    options?: CallOptions
+  ) => Effect.Effect<void, PublishError, R>
 }
 
 /** An exchange on the broker. */
@@ -53,6 +60,12 @@ export interface Exchange {
   readonly delete: (options?: DeleteExchangeOptions) => Effect.Effect<void, RequestError>
   /** Publishes to this exchange with a confirm, through a publisher that the connection's handles share. */
   readonly publish: (message: Omit<Message, "exchange">, options?: CallOptions) => Effect.Effect<void, PublishError>
+  /** Like `publish`, for a value that a `Schema` encodes as JSON, or a codec in its own way. */
+  readonly publishAs: <A, I, R>(
+    format: EncodingFormat<A, I, R>,
+    message: Omit<TypedMessage<NoInfer<A>>, "exchange">,
+    options?: CallOptions
+  ) => Effect.Effect<void, PublishError, R>
 }
 
 export const sharedOperations: (connection: ManagedConnection) => Operations = perConnection((connection) =>
@@ -71,6 +84,24 @@ const get = (connection: ManagedConnection, queue: QueueRef, options: GetOptions
     return hasUnsettled ? Effect.zipRight(sharedTopologyChannel(connection).checkQueue(queue), fetch) : fetch
   })
 
+/** `address` sets where a message goes, on the handle's own copy of it. */
+const publishing = (
+  connection: ManagedConnection,
+  address: (message: Completed) => void
+): Pick<Exchange, "publish" | "publishAs"> => {
+  const publish: Exchange["publish"] = (message, options) =>
+    Effect.uninterruptibleMask((restore) => {
+      const copy = completed(message)
+      address(copy)
+      return publishShared(connection, copy, options, restore)
+    })
+  return {
+    publish,
+    publishAs: (format, message, options) =>
+      Effect.flatMap(encodeMessage(format, message), (encoded) => publish(encoded, options))
+  }
+}
+
 export const queueHandle = (connection: ManagedConnection, queue: QueueRef): Queue => {
   const operations = sharedOperations(connection)
   return {
@@ -83,10 +114,10 @@ export const queueHandle = (connection: ManagedConnection, queue: QueueRef): Que
     purge: () => operations.purgeQueue(queue),
     delete: (options) => operations.deleteQueue(queue, options),
     get: (options = {}) => get(connection, queue, options),
-    publish: (message, options) =>
-      Effect.uninterruptibleMask((restore) =>
-        publishShared(connection, { ...completed(message), exchange: "", routingKey: queue.name }, options, restore)
-      )
+    ...publishing(connection, (message) => {
+      message.exchange = ""
+      message.routingKey = queue.name
+    })
   }
 }
 
@@ -97,9 +128,6 @@ export const exchangeHandle = (connection: ManagedConnection, name: string): Exc
     bind: (source, options) => operations.bindExchange(name, source, options),
     unbind: (source, options) => operations.unbindExchange(name, source, options),
     delete: (options) => operations.deleteExchange(name, options),
-    publish: (message, options) =>
-      Effect.uninterruptibleMask((restore) =>
-        publishShared(connection, { ...completed(message), exchange: name }, options, restore)
-      )
+    ...publishing(connection, (message) => (message.exchange = name))
   }
 }

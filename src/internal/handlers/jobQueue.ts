@@ -88,7 +88,7 @@ export class ByKey<D> extends InOrder<D> {
 }
 
 /** A batch is ready when it is full, or when its first delivery has waited long enough. */
-export class InBatches<D> implements JobQueue<D, ReadonlyArray<D>> {
+export class InBatches<D> implements JobQueue<D, Array<D>> {
   onReady: () => void = () => {}
   private readonly waiting = new Deque<{ readonly delivery: D; readonly dueAt: number }>()
   private readonly alone = new Deque<D>()
@@ -113,7 +113,7 @@ export class InBatches<D> implements JobQueue<D, ReadonlyArray<D>> {
     if (this.waiting.size === 1) this.watchFirst()
   }
 
-  take(): ReadonlyArray<D> | undefined {
+  take(): Array<D> | undefined {
     if (this.alone.size > 0) return [this.alone.shift()!]
     if (this.ready === 0) return undefined
     const batch = Array.from({ length: Math.min(this.size, this.waiting.size) }, () => this.waiting.shift()!.delivery)

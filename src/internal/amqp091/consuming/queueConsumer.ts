@@ -1,9 +1,10 @@
 /** A consumer of a queue: success acks, and failure goes by the user's policy. */
-import type * as Duration from "effect/Duration"
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Runtime from "effect/Runtime"
 import type { ConsumeError, InvalidInput, RequestError } from "../../../AmqpError.js"
 import { checkCount, checkMillis, refuse, validate } from "../../errors/validate.js"
+import { type BatchHandlerOf, BatchKey, runBatch } from "../../handlers/batchHandler.js"
 import { ByKey, InBatches, InOrder, type JobQueue } from "../../handlers/jobQueue.js"
 import type { Startable } from "../../handlers/lifecycle.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -22,22 +23,8 @@ import {
   subscriptionSettingsOf
 } from "./options.js"
 
-/** When a batch is handed over. */
-export interface BatchOptions {
-  /** The most deliveries in a batch. */
-  readonly size: number
-  /** How long the first delivery of a batch waits for it to fill. Default 100 milliseconds. */
-  readonly within?: Duration.DurationInput | undefined
-}
-
-export const BatchKey: unique symbol = Symbol.for("effect-rabbitmq/BatchHandler")
-
-/** A handler of batches, from `Consumer.batched`. */
-export interface BatchHandler<E, R> {
-  readonly [BatchKey]: BatchOptions & {
-    readonly handle: (deliveries: ReadonlyArray<Delivery>) => Effect.Effect<unknown, E, R>
-  }
-}
+/** A handler of batches, from `Consumer.batched` or `Consumer.batchedAs`. */
+export interface BatchHandler<E, R, D = Delivery> extends BatchHandlerOf<D, E, R> {}
 
 /** What a consumer does with its deliveries. Success acks them. */
 export type Handler<E, R> = ((delivery: Delivery) => Effect.Effect<unknown, E, R>) | BatchHandler<E, R>
@@ -58,13 +45,18 @@ interface Context {
   readonly options: ConsumerOptions
 }
 
+interface QueueConsumer extends Startable<RequestError, ConsumeError> {
+  readonly wake: () => void
+  readonly fail: (delivery: QueueDelivery, cause: Cause.Cause<unknown>) => Effect.Effect<void>
+}
+
 const consumerOf = <Job>(
   { options, queue, runtime, connection }: Context,
   handlerSettings: HandlerSettings,
   jobQueue: JobQueue<QueueDelivery, Job>,
   handle: (job: Job) => Effect.Effect<unknown, unknown>,
   ack: (job: Job) => void
-): Startable<RequestError, ConsumeError> & { readonly wake: () => void } => {
+): QueueConsumer => {
   const failures = new FailureHandler(connection, queue, options, {
     handOver: (delivery) => handlerConsumer.enqueue(delivery),
     window: () => handlerConsumer.window
@@ -94,7 +86,8 @@ const consumerOf = <Job>(
         return handle(job)
       },
       succeeded: ack,
-      failed: (deliveries, cause) => failures.handle(deliveries, cause),
+      // A batch is empty once each of its deliveries has failed by itself.
+      failed: (deliveries, cause) => (deliveries.length === 0 ? Effect.void : failures.handle(deliveries, cause)),
       oversized: (delivery, error) => failures.oversized(delivery, error),
       // They are stale, or the closing of the channel gives them back in their order.
       dropped: () => {},
@@ -112,7 +105,8 @@ const consumerOf = <Job>(
     early: HandlerConsumer.earlyStop([handlerConsumer]),
     registry: connection.consumers,
     health: handlerConsumer.health,
-    wake: () => handlerConsumer.workers.wake()
+    wake: () => handlerConsumer.workers.wake(),
+    fail: (delivery, cause) => failures.handle([delivery], cause)
   }
 }
 
@@ -138,9 +132,8 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
     connection.background,
     isRetry
   )
-  // The handler gets a copy, so that nothing it does to the array changes what is acked.
-  const handle = (job: ReadonlyArray<QueueDelivery>) => batch.handle([...job])
-  const consumer = consumerOf(context, handlerSettings, jobQueue, handle, (job) => job.forEach(ackOne))
+  const handle = (job: Array<QueueDelivery>) => runBatch(job, batch.handle, consumer.fail)
+  const consumer: QueueConsumer = consumerOf(context, handlerSettings, jobQueue, handle, (job) => job.forEach(ackOne))
   jobQueue.onReady = consumer.wake
   return consumer
 }
