@@ -17,6 +17,7 @@ const layers = [
   amqp091("managed"),
   amqp091("raw"),
   // Nothing below this line knows a protocol, but for the pure part of AMQP 0-9-1, which `protocols` keeps apart.
+  ["internal/publishing"],
   ["internal/reconnect", "internal/handlers"],
   ["internal/transport"],
   ["internal/credentials", "internal/message", "internal/telemetry"],

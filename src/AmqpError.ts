@@ -242,10 +242,52 @@ export type PublishError =
   | (ChannelClosed & { readonly outcome: Outcome })
   | (ConnectionClosed & { readonly outcome: Outcome })
 
+/**
+ * Why an operation on a stream failed. `"Unavailable"` can pass, and is reported only if it lasts. `"Unsupported"` means
+ * that the broker is too old for it.
+ */
+export type StreamFailureReason =
+  | "NotFound"
+  | "AccessRefused"
+  | "PreconditionFailed"
+  | "NoRoute"
+  | "Unavailable"
+  | "Unsupported"
+  | "ClosedByApplication"
+
+/** An operation of the stream protocol failed. The connection is fine. */
+export class StreamFailed extends Data.TaggedError("StreamFailed")<{
+  /** The stream, the partition or the super stream. Empty if the operation has none. */
+  readonly stream: string
+  readonly reason: StreamFailureReason
+  /** The broker's response code, or 0 if the failure comes from this client. */
+  readonly responseCode: number
+  readonly detail: string
+  /** Set when a publish failed. */
+  readonly outcome?: Outcome | undefined
+}> {
+  override get message(): string {
+    const what = this.stream === "" ? this.detail : `Stream "${this.stream}": ${this.detail}`
+    return sentences(what, this.outcome && outcomeText[this.outcome])
+  }
+}
+
+/** Why a request of the stream protocol can fail. */
+export type StreamRequestError = StreamFailed | ConnectionClosed | RequestTimeout | InvalidInput
+
+/** Why one message of a stream publisher can fail. Each of these has an `outcome`. */
+export type StreamPublishError =
+  | PublishTimeout
+  | InvalidInput
+  | (StreamFailed & { readonly outcome: Outcome })
+  | (ConnectionClosed & { readonly outcome: Outcome })
+
 /** Some of several messages failed. Those that are not listed were confirmed. */
-export class BatchFailed extends Data.TaggedError("BatchFailed")<{
+export class BatchFailed<E extends { readonly message: string } = PublishError> extends Data.TaggedError(
+  "BatchFailed"
+)<{
   /** In ascending order of `index`, which counts from 0 in the batch, in the stream, or among the `send` calls. */
-  readonly failures: ReadonlyArray<{ readonly index: number; readonly error: PublishError }>
+  readonly failures: ReadonlyArray<{ readonly index: number; readonly error: E }>
   /** From `flush` only: further failures that were logged, but too many to keep. */
   readonly omitted?: number | undefined
 }> {
@@ -288,10 +330,15 @@ export type ConsumeError = RequestError | ConsumerCancelled
 export class DecodeFailed extends Data.TaggedError("DecodeFailed")<{
   readonly detail: string
   readonly messageId?: string | undefined
+  /** Where the message is, if a `StreamConsumer` read it. */
+  readonly stream?: string | undefined
+  readonly offset?: number | undefined
   readonly cause?: unknown
 }> {
   override get message(): string {
-    return `Could not decode ${this.messageId === undefined ? "a message" : `message "${this.messageId}"`}: ${this.detail}`
+    const what = this.messageId === undefined ? "a message" : `message "${this.messageId}"`
+    const where = this.offset === undefined ? "" : ` at offset ${this.offset} of stream "${this.stream}"`
+    return `Could not decode ${what}${where}: ${this.detail}`
   }
 }
 

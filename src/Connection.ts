@@ -3,7 +3,7 @@
  *
  * @module
  */
-import * as Config from "effect/Config"
+import type * as Config from "effect/Config"
 import type { ConfigError } from "effect/ConfigError"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -12,6 +12,7 @@ import type { ConnectError } from "./AmqpError.js"
 import { openManagedConnection } from "./internal/amqp091/managed/openConnection.js"
 import type { ConnectionOptions } from "./internal/amqp091/managed/options.js"
 import { Connection, connectionOf, currentConnection } from "./internal/amqp091/managed/service.js"
+import { loadOptions, type WithConfig } from "./internal/reconnect/config.js"
 import type { Health } from "./internal/reconnect/health.js"
 
 export type { Event, State } from "./internal/reconnect/events.js"
@@ -32,25 +33,11 @@ export const health: Effect.Effect<Health, never, Connection> = Effect.map(curre
   consumers.health(state)
 )
 
-type Configured<A> = { readonly [Key in keyof A]: A[Key] | Config.Config<A[Key]> }
-
 /** The options of a connection, where each one, and each TLS option, may be a `Config`. */
-export type ConfigOptions = Configured<Omit<ConnectionOptions, "tls">> & {
-  readonly tls?: Configured<ConnectionOptions["tls"]> | Config.Config<ConnectionOptions["tls"]>
-}
-
-const load = (value: unknown, depth: number): Effect.Effect<unknown, ConfigError> => {
-  if (Config.isConfig(value)) return value
-  if (depth === 0 || typeof value !== "object" || value === null) return Effect.succeed(value)
-  const entries = Object.entries(value).map(([key, each]) => [key, load(each, key === "tls" ? 1 : 0)] as const)
-  return Effect.all(Object.fromEntries(entries))
-}
+export type ConfigOptions = WithConfig<ConnectionOptions>
 
 /** Like `layer`, with options from the application's configuration: `{ url: Config.redacted("AMQP_URL") }`. */
 export const layerConfig = (
   options: ConfigOptions | Config.Config<ConnectionOptions>
 ): Layer.Layer<Connection, ConnectError | ConfigError> =>
-  Layer.scoped(
-    Connection,
-    Effect.flatMap(load(options, 1), (loaded) => make(loaded as ConnectionOptions))
-  )
+  Layer.scoped(Connection, Effect.flatMap(loadOptions<ConnectionOptions>(options), make))

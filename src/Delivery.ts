@@ -3,5 +3,6 @@
  *
  * @module
  */
-export type { Delivery, Received, RequeueOptions } from "./internal/amqp091/consuming/delivery.js"
+export type { Delivery, RequeueOptions } from "./internal/amqp091/consuming/delivery.js"
+export type { Received } from "./internal/message/received.js"
 export type { Status } from "./internal/amqp091/state/ackLedger.js"

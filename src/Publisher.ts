@@ -13,7 +13,8 @@ import { type PublisherOptions, publisherSettings } from "./internal/amqp091/pub
 import * as internal from "./internal/amqp091/publishing/publisher.js"
 import { validate } from "./internal/errors/validate.js"
 
-export type { CallOptions, PublisherOptions as Options } from "./internal/amqp091/publishing/options.js"
+export type { CallOptions } from "./internal/publishing/options.js"
+export type { PublisherOptions as Options } from "./internal/amqp091/publishing/options.js"
 export type { Receipt } from "./internal/amqp091/publishing/publisher.js"
 
 /** Publishes on a channel of its own. Its messages reach the wire in the order of the calls. */

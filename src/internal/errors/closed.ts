@@ -30,3 +30,17 @@ export const withOutcome = (closed: Closed, outcome: Outcome): PublishError => {
   const { method, reason, replyCode, replyText } = closed
   return new ChannelClosed({ reason, replyCode, replyText, method, outcome }) as PublishError
 }
+
+const FRAME_ERROR = 501
+
+const messageOf = (error: unknown): string => (error instanceof Error ? error.message : "the transport failed")
+
+export const protocolBroken = (error: unknown): ConnectionClosed =>
+  new ConnectionClosed({ closedBy: "protocol", replyCode: FRAME_ERROR, replyText: messageOf(error) })
+
+export const networkLost = (error: unknown): ConnectionClosed =>
+  new ConnectionClosed({
+    closedBy: "network",
+    replyCode: 0,
+    replyText: error === undefined ? "the peer closed the socket" : messageOf(error)
+  })

@@ -15,7 +15,7 @@ export type State =
   | { readonly _tag: "Closed"; readonly cause: ConnectionClosed }
 
 /** Something that happened to a connection. */
-export type Event =
+export type Event<Failure = ConsumeError> =
   /** The handshake is done. After a loss, `Recovered` follows. */
   | { readonly _tag: "Connected"; readonly endpoint: string }
   | { readonly _tag: "Blocked"; readonly reason: string }
@@ -35,7 +35,7 @@ export type Event =
       readonly _tag: "RecoveryFailed"
       readonly entity: "exchange" | "queue" | "binding" | "consumer"
       readonly name: string
-      readonly cause: ConsumeError
+      readonly cause: Failure
     }
   /** The broker ended a consumer, which then resumes or fails by its own policy. */
   | { readonly _tag: "ConsumerCancelled"; readonly cause: ConsumerCancelled }
@@ -45,7 +45,7 @@ export type Event =
 
 const BACKLOG = 1024
 
-const logOf = (event: Event): Effect.Effect<void> => {
+const logOf = (event: Event<Error>): Effect.Effect<void> => {
   switch (event._tag) {
     case "Connected":
       return Effect.logDebug(`Connected to ${event.endpoint}`)
@@ -74,21 +74,21 @@ const logOf = (event: Event): Effect.Effect<void> => {
 }
 
 /** Logs each event and hands it to the subscribers. One that falls behind loses its oldest, and stalls nobody. */
-export class EventHub {
-  private readonly subscribers = new Set<Inbox<Event>>()
+export class EventHub<Failure extends Error> {
+  private readonly subscribers = new Set<Inbox<Event<Failure>>>()
 
   constructor(private readonly run: (log: Effect.Effect<void>) => void) {}
 
-  emit(event: Event): void {
+  emit(event: Event<Failure>): void {
     for (const inbox of this.subscribers) offer(inbox, event)
     this.run(logOf(event))
   }
 
   /** `opening` tells a new subscriber where things stand. */
-  stream(opening: () => ReadonlyArray<Event>): Stream.Stream<Event> {
+  stream(opening: () => ReadonlyArray<Event<Failure>>): Stream.Stream<Event<Failure>> {
     const subscribe = Effect.acquireRelease(
       Effect.sync(() => {
-        const inbox = new Inbox<Event>()
+        const inbox = new Inbox<Event<Failure>>()
         for (const event of opening()) offer(inbox, event)
         this.subscribers.add(inbox)
         return inbox
@@ -99,7 +99,7 @@ export class EventHub {
   }
 }
 
-const offer = (inbox: Inbox<Event>, event: Event): void => {
+const offer = <Failure>(inbox: Inbox<Event<Failure>>, event: Event<Failure>): void => {
   if (inbox.items.length >= BACKLOG) inbox.items.shift()
   inbox.push(event)
   if (event._tag === "Closed") inbox.end()

@@ -1,18 +1,19 @@
 /** What a socket's error means to someone who is trying to connect. */
 import { ConnectionFailed, type TlsProblem } from "../../AmqpError.js"
 import { rootOf, scrub, textAt } from "../errors/secrets.js"
-import { describeEndpoint, type Endpoint } from "./pipe.js"
+import { describeEndpoint, type Endpoint, type Schemes, schemesOf } from "./pipe.js"
 
 type Diagnosis = Pick<ConnectionFailed, "reason" | "tls" | "detail">
 
 const tls = (problem: TlsProblem, detail: string): Diagnosis => ({ reason: "Tls", tls: problem, detail })
 
 const HANG_UP = /ECONNRESET|ECONNABORTED|EPIPE/
-const USE_PLAIN = "Use amqp:// with this port, or amqps:// with the TLS port (usually 5671)"
+const usePlain = ({ plain, tls, tlsPort }: Schemes): string =>
+  `Use ${plain}:// with this port, or ${tls}:// with the TLS port (usually ${tlsPort})`
 const GIVE_CERTIFICATE = "Give tls.cert and tls.key, or tls.pkcs12"
 
 /** The first pattern that matches the error's code or, for an error of OpenSSL, its reason, decides. */
-const diagnoses: ReadonlyArray<readonly [RegExp, (said: string) => Diagnosis]> = [
+const diagnoses: ReadonlyArray<readonly [RegExp, (said: string, schemes: Schemes) => Diagnosis]> = [
   [
     /ECONNREFUSED/,
     () => ({
@@ -63,7 +64,7 @@ const diagnoses: ReadonlyArray<readonly [RegExp, (said: string) => Diagnosis]> =
   ],
   [
     /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|UNKNOWN_PROTOCOL|RECORD_LAYER_FAILURE/,
-    () => tls("PlainPort", `this port does not speak TLS. ${USE_PLAIN}`)
+    (_, schemes) => tls("PlainPort", `this port does not speak TLS. ${usePlain(schemes)}`)
   ],
   [
     /ALTNAME_INVALID|HOSTNAME_MISMATCH|UNRECOGNIZED_NAME/,
@@ -99,15 +100,16 @@ const hungUp = (endpoint: Endpoint): Diagnosis => ({
     "the peer hung up during the handshake. Check the broker's log, and " +
     (endpoint.tls
       ? "whether it requires a client certificate"
-      : "that this is its plain AMQP port (usually 5672): a TLS port needs amqps://")
+      : `that this is its plain ${endpoint.protocol ?? "AMQP"} port (usually ${schemesOf(endpoint).plainPort}): a TLS port needs ${schemesOf(endpoint).tls}://`)
 })
 
 /** RabbitMQ's plain port may hang up on a TLS hello, but so does a proxy whose broker is down. */
-const hungUpOnHello: Diagnosis = tls(
-  "PlainPort",
-  `the peer hung up during the TLS handshake, so this port may not speak TLS. ${USE_PLAIN}. ` +
-    "If it is the TLS port, check the broker's log and any proxy on the way"
-)
+const hungUpOnHello = (endpoint: Endpoint): Diagnosis =>
+  tls(
+    "PlainPort",
+    `the peer hung up during the TLS handshake, so this port may not speak TLS. ${usePlain(schemesOf(endpoint))}. ` +
+      "If it is the TLS port, check the broker's log and any proxy on the way"
+  )
 
 const failure = (endpoint: Endpoint, cause: unknown, onHangUp: Diagnosis): ConnectionFailed => {
   const described = { endpoint: describeEndpoint(endpoint) }
@@ -120,7 +122,7 @@ const failure = (endpoint: Endpoint, cause: unknown, onHangUp: Diagnosis): Conne
   const socketReason = textAt(cause, "_tag") === "SocketError" ? textAt(cause, "reason") : undefined
   const known = diagnoses.find(([pattern]) => pattern.test(socketReason === "OpenTimeout" ? "TIMEOUT" : key))
   const diagnosis: Diagnosis =
-    known?.[1](said) ??
+    known?.[1](said, schemesOf(endpoint)) ??
     (HANG_UP.test(key) || socketReason === "Close"
       ? onHangUp
       : { reason: "Unreachable", detail: `${said.replace(/\.$/, "")}. Check the address, and the way to it` })
@@ -129,10 +131,10 @@ const failure = (endpoint: Endpoint, cause: unknown, onHangUp: Diagnosis): Conne
   return new ConnectionFailed({ ...described, ...diagnosis, cause: copy })
 }
 
-/** For an error before the AMQP handshake is over. No cause means that the peer hung up. */
+/** For an error before the protocol's handshake is over. No cause means that the peer hung up. */
 export const connectFailure = (endpoint: Endpoint, cause: unknown): ConnectionFailed =>
   cause instanceof ConnectionFailed ? cause : failure(endpoint, cause, hungUp(endpoint))
 
 /** For an error while the TLS handshake was under way. */
 export const tlsHandshakeFailure = (endpoint: Endpoint, cause: unknown): ConnectionFailed =>
-  failure(endpoint, cause, hungUpOnHello)
+  failure(endpoint, cause, hungUpOnHello(endpoint))

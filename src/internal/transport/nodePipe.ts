@@ -5,7 +5,15 @@ import * as Tls from "node:tls"
 import * as Effect from "effect/Effect"
 import { type ConnectionFailed, InvalidInput } from "../../AmqpError.js"
 import { connectFailure, tlsHandshakeFailure } from "./connectFailure.js"
-import { type AddressChoice, describeEndpoint, type Dial, type Endpoint, type Pipe, type PipeListener } from "./pipe.js"
+import {
+  type AddressChoice,
+  describeEndpoint,
+  type Dial,
+  type Endpoint,
+  type Pipe,
+  type PipeListener,
+  schemesOf
+} from "./pipe.js"
 import type { TlsOptions } from "./tls/options.js"
 import { secureOptions } from "./tls/secureContext.js"
 
@@ -168,6 +176,6 @@ export const dialNode =
       )
     }
     if (tls === undefined) return connect(endpoint, undefined, listener, addresses)
-    const problem = `is given, but ${describeEndpoint(endpoint)} is plain text. Use amqps://, or leave it out`
+    const problem = `is given, but ${describeEndpoint(endpoint)} is plain text. Use ${schemesOf(endpoint).tls}://, or leave it out`
     return Effect.fail(new InvalidInput({ field: "tls", problem }))
   }

@@ -8,12 +8,36 @@ export interface Endpoint {
   /** A name or an address. An IPv6 address has no brackets. */
   readonly host: string
   readonly port: number
-  /** Whether the scheme is `amqps`. */
+  /** Whether the scheme is `amqps` or `rabbitmq-stream+tls`. */
   readonly tls: boolean
+  /** Unset for AMQP 0-9-1. */
+  readonly protocol?: "stream"
 }
 
-export const describeEndpoint = ({ host, port, tls }: Endpoint): string =>
-  `${tls ? "amqps" : "amqp"}://${host.includes(":") ? `[${host}]` : host}:${port}`
+/** A protocol's two URL schemes, and their usual ports. */
+export interface Schemes extends Pick<Endpoint, "protocol"> {
+  readonly plain: string
+  readonly tls: string
+  readonly plainPort: number
+  readonly tlsPort: number
+}
+
+export const AMQP: Schemes = { plain: "amqp", tls: "amqps", plainPort: 5672, tlsPort: 5671 }
+
+export const STREAM: Schemes = {
+  protocol: "stream",
+  plain: "rabbitmq-stream",
+  tls: "rabbitmq-stream+tls",
+  plainPort: 5552,
+  tlsPort: 5551
+}
+
+export const schemesOf = ({ protocol }: Endpoint): Schemes => (protocol === "stream" ? STREAM : AMQP)
+
+export const describeEndpoint = (endpoint: Endpoint): string => {
+  const { host, port, tls } = endpoint
+  return `${schemesOf(endpoint)[tls ? "tls" : "plain"]}://${host.includes(":") ? `[${host}]` : host}:${port}`
+}
 
 /** A pipe never calls its listener from within one of its own methods, nor after `destroy`. */
 export interface PipeListener {

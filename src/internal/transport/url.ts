@@ -1,11 +1,11 @@
 /**
- * AMQP URLs. `URL` is no use here: it guesses where a password with a stray `@` or `/` ends.
+ * The URLs of brokers. `URL` is no use here: it guesses where a password with a stray `@` or `/` ends.
  * In a malformed URL any part may be a piece of the password, so no error quotes one.
  */
 import { isIPv6 } from "node:net"
 import * as Redacted from "effect/Redacted"
 import { checkChoice, checkText, refuse } from "../errors/validate.js"
-import type { Endpoint } from "./pipe.js"
+import { AMQP, type Endpoint, type Schemes } from "./pipe.js"
 import { file, mergeTls, type TlsOptions } from "./tls/options.js"
 
 export type Mechanism = "PLAIN" | "AMQPLAIN" | "EXTERNAL" | "ANONYMOUS"
@@ -52,7 +52,7 @@ const integer = (field: string, text: string, min: number, max: number): number 
     ? Number(text)
     : refuse(field, `must be an integer from ${min} to ${max}`)
 
-const parseEndpoint = (text: string, tls: boolean): Endpoint => {
+const parseEndpoint = (text: string, tls: boolean, { plainPort, protocol, tlsPort }: Schemes): Endpoint => {
   if (/[,;]/.test(text)) refuse("url.host", "must be one host. For failover, give an array of URLs")
   const match =
     /^(?:\[([^\]]*)\]|([^:[\]]*))(?::([^:]*))?$/.exec(text) ??
@@ -62,7 +62,12 @@ const parseEndpoint = (text: string, tls: boolean): Endpoint => {
   if (address === undefined ? !/^[\p{L}\p{M}\p{N}._~-]*$/u.test(host) : !isIPv6(host)) {
     refuse("url.host", "must be a host name, an IPv4 address, or an IPv6 address in brackets")
   }
-  return { host: host || "localhost", port: port ? integer("url.port", port, 1, 65535) : tls ? 5671 : 5672, tls }
+  return {
+    host: host || "localhost",
+    port: port ? integer("url.port", port, 1, 65535) : tls ? tlsPort : plainPort,
+    tls,
+    ...(protocol && { protocol })
+  }
 }
 
 const parseLogin = (text: string | undefined): Pick<Address, "username" | "password"> => {
@@ -109,10 +114,10 @@ class Query {
   }
 }
 
-const parseTls = (query: Query, isTls: boolean): TlsOptions | undefined => {
+const parseTls = (query: Query, isTls: boolean, { plain, tls }: Schemes): TlsOptions | undefined => {
   const given = TLS_PARAMETERS.find((name) => query.all(name).length > 0)
   if (given === undefined) return undefined
-  if (!isTls) refuse(`url.${given}`, "is a TLS setting, but amqp:// is plain text. Use amqps://, or leave it out")
+  if (!isTls) refuse(`url.${given}`, `is a TLS setting, but ${plain}:// is plain text. Use ${tls}://, or leave it out`)
   const path = (name: string) => query.one(name, (_, value) => file(value))
   return mergeTls(undefined, {
     ca: path("cacertfile"),
@@ -145,14 +150,17 @@ const parseTuning = (
 }
 
 /** Throws `InvalidInput`. */
-export const parseUrl = (text: string): Address => {
-  if (typeof text !== "string") refuse("url", "must be a string, such as amqp://localhost")
+export const parseUrl = (text: string, schemes: Schemes = AMQP): Address => {
+  const start = `must start with ${schemes.plain}:// or ${schemes.tls}://`
+  if (typeof text !== "string") refuse("url", `must be a string, such as ${schemes.plain}://localhost`)
   // A byte-order mark counts as white space.
   const url = text.trim()
-  if (/^["'<]/.test(url)) refuse("url", "must start with amqp:// or amqps://. Remove the quotes around it")
-  const scheme = /^amqp(s?):\/\//i.exec(url) ?? refuse("url", "must start with amqp:// or amqps://")
-  const rest = url.slice(scheme[0].length)
-  if (/.amqps?:\/\//is.test(url)) refuse("url", "must be one URL. For failover, give an array of URLs")
+  if (/^["'<]/.test(url)) refuse("url", `${start}. Remove the quotes around it`)
+  const scheme =
+    [schemes.plain, schemes.tls].find((each) => url.toLowerCase().startsWith(`${each}://`)) ?? refuse("url", start)
+  const rest = url.slice(`${scheme}://`.length)
+  if (/.(amqps?|rabbitmq-stream(\+tls)?):\/\//is.test(url))
+    refuse("url", "must be one URL. For failover, give an array of URLs")
   if (/[\s\p{Cc}\p{Surrogate}]/u.test(rest)) refuse("url", `has white space or an unprintable character. ${ENCODE}`)
   if (rest.includes("#")) refuse("url", `is ambiguous: it has a "#". ${ENCODE} ("#" is %23)`)
 
@@ -164,13 +172,13 @@ export const parseUrl = (text: string): Address => {
   const [location, search] = cut(afterAt ?? beforeAt, "?")
   const [hostAndPort, path] = cut(location, "/")
   const query = new Query(search ?? "")
-  const endpoint = parseEndpoint(hostAndPort, scheme[1] !== "")
+  const endpoint = parseEndpoint(hostAndPort, scheme === schemes.tls, schemes)
   return {
     endpoint,
     ...parseLogin(afterAt === undefined ? undefined : beforeAt),
     vhost: parseVhost(path),
     ...parseTuning(query),
-    tls: parseTls(query, endpoint.tls),
+    tls: parseTls(query, endpoint.tls, schemes),
     asksForTlsInVain: !endpoint.tls && query.asksForTls
   }
 }

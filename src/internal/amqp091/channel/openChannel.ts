@@ -1,14 +1,20 @@
 /** Puts a low-level channel together from the parts that `Topology`, `Publisher` and `Consumer` use too. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { InvalidInput, type PublishError, PublishTimeout, type RequestError } from "../../../AmqpError.js"
+import {
+  type BatchFailed,
+  InvalidInput,
+  type PublishError,
+  PublishTimeout,
+  type RequestError
+} from "../../../AmqpError.js"
 import { type Closed, withOutcome } from "../../errors/closed.js"
 import { validate } from "../../errors/validate.js"
 import type { Message } from "../../message/message.js"
+import { PendingPublish } from "../../publishing/pendingPublish.js"
 import { type Delivery, QueueDelivery } from "../consuming/delivery.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { publisherSettings } from "../publishing/options.js"
-import { PendingPublish } from "../publishing/pendingPublish.js"
 import { openPublishing } from "../publishing/publisher.js"
 import { snapshotMessage } from "../publishing/snapshots.js"
 import { operationsOf } from "../topology/operations.js"
@@ -85,7 +91,7 @@ export const openChannel = (
       ...operationsOf(new TopologyChannel(channel)),
       publish,
       waitForConfirms: settings.confirm
-        ? window.flush
+        ? (window.flush as Effect.Effect<void, BatchFailed>)
         : Effect.fail(new InvalidInput({ field: "confirm", problem: "must be on for waitForConfirms" })),
       returns: returns.stream,
       consume: (queue, consumeOptions = {}) => receiving.consume(queue, consumeOptions),

@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
 import { Inbox } from "../../effect/inbox.js"
 import type { Background } from "../../effect/time.js"
-import { type Received, ReceivedMessage } from "../consuming/delivery.js"
+import type { Received } from "../../message/received.js"
+import { ReceivedMessage } from "../consuming/delivery.js"
 import type { Return } from "../publishing/returnMatcher.js"
 
 /** A mandatory message that no queue took. */

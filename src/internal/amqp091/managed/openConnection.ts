@@ -1,15 +1,12 @@
 /** Gives the connector and the supervisor what they need to know of AMQP 0-9-1. */
-import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as Scope from "effect/Scope"
+import type * as Scope from "effect/Scope"
 import type { ConnectError } from "../../../AmqpError.js"
 import { makeBackground } from "../../effect/time.js"
-import { closedByApplication } from "../../errors/closed.js"
+import { networkLost } from "../../errors/closed.js"
 import { validate } from "../../errors/validate.js"
 import { connect, type Opened } from "../../reconnect/connector.js"
-import { supervise, type SupervisorPlan } from "../../reconnect/supervisor.js"
 import { describeEndpoint } from "../../transport/pipe.js"
-import { networkLost } from "../raw/frameReader.js"
 import { openRawConnection } from "../raw/handshake.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import { ManagedConnection } from "./managedConnection.js"
@@ -81,44 +78,21 @@ const restore = (connection: ManagedConnection, raw: RawConnection, hosts: Hosts
     yield* Effect.all([replay.remainder, complete], { concurrency: 2 })
   })
 
-const planOf = (
-  connection: ManagedConnection,
-  hosts: Hosts = { count: 0, hasMoved: false }
-): SupervisorPlan<RawConnection> => ({
-  policy: connection.settings,
-  background: connection.background,
-  connect: connectMain(connection, hosts),
-  hasDoneWork: (raw) => raw.hasDoneWork,
-  isClosing: () => connection.isClosing,
-  connected: (raw, isFirst) => {
-    connection.connected(raw)
-    if (isFirst) connection.replayed()
-  },
-  restore: (raw) => restore(connection, raw, hosts),
-  disconnected: (cause, attempt) => {
-    connection.attempt = attempt
-    connection.disconnected(cause)
-  },
-  reconnecting: (attempt, cause) =>
-    connection.emit({ _tag: "Reconnecting", attempt: (connection.attempt = attempt), cause }),
-  ended: (cause) => {
-    connection.end(cause ?? connection.latest?.closed ?? closedByApplication())
-    if (!connection.isClosing) connection.finish()
-  }
-})
-
 export const openManagedConnection = (
   options: ConnectionOptions
 ): Effect.Effect<ManagedConnection, ConnectError, Scope.Scope> =>
-  Effect.uninterruptibleMask((restoreInterruption) =>
-    Effect.gen(function* () {
-      const connection = new ManagedConnection(yield* validate(() => settingsOf(options)), yield* makeBackground)
-      const ready = yield* Deferred.make<void, ConnectError>()
-      connection.supervisor = connection.background.fork(supervise(planOf(connection), ready))
-      // `Effect.addFinalizer` would hide the fiber refs that tell whether a handler is closing the scope.
-      yield* Scope.addFinalizer(yield* Effect.scope, Effect.uninterruptible(connection.close))
-      // The scope may stay open after a failure or an interruption, and must not keep a connection that nobody can use.
-      yield* Effect.onError(restoreInterruption(Deferred.await(ready)), () => connection.close)
-      return connection
+  Effect.gen(function* () {
+    const connection = new ManagedConnection(yield* validate(() => settingsOf(options)), yield* makeBackground)
+    const hosts: Hosts = { count: 0, hasMoved: false }
+    yield* connection.open({
+      connect: connectMain(connection, hosts),
+      hasDoneWork: (raw) => raw.hasDoneWork,
+      connected: (raw, isFirst) => {
+        connection.connected(raw)
+        if (isFirst) connection.replayed()
+      },
+      restore: (raw) => restore(connection, raw, hosts),
+      disconnected: (cause) => connection.disconnected(cause)
     })
-  )
+    return connection
+  })

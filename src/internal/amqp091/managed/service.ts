@@ -7,10 +7,10 @@ import type { ConnectionClosed, InvalidInput, RequestTimeout } from "../../../Am
 import type { Table } from "../../data/table.js"
 import { validate } from "../../errors/validate.js"
 import type { Event, State } from "../../reconnect/events.js"
+import { checkSecret } from "../../reconnect/hosts.js"
 import { describeEndpoint } from "../../transport/pipe.js"
 import type { ManagedConnection } from "./managedConnection.js"
 import { mayHaveCaused } from "./refusals.js"
-import { checkSecret } from "./settings.js"
 
 /** What was agreed with the broker, on the latest connect. */
 export interface Info {

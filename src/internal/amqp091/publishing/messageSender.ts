@@ -6,12 +6,14 @@ import * as Effect from "effect/Effect"
 import { InvalidInput, type Outcome, type PublishError, PublishNacked, PublishReturned } from "../../../AmqpError.js"
 import { LinkedList } from "../../data/linkedList.js"
 import { channelClosedHere, type Closed, withOutcome } from "../../errors/closed.js"
+import { outcomeOf } from "../../publishing/messageStage.js"
+import type { Completer, WindowSender } from "../../publishing/protocol.js"
 import type { ManagedChannel } from "../managed/managedChannel.js"
 import { mayHaveCaused } from "../managed/refusals.js"
 import type { RawChannel, Sender } from "../raw/rawChannel.js"
 import { ConfirmLedger } from "../state/confirmLedger.js"
 import { blameOf } from "./blame.js"
-import { afterLoss, outcomeOf, verdictsOf } from "./outcome.js"
+import { afterLoss, verdictsOf } from "./outcome.js"
 import { headerTooLarge, type OutgoingMessage } from "./outgoingMessage.js"
 import { PoisonProbe } from "./poisonProbe.js"
 import { type Return, ReturnMatcher } from "./returnMatcher.js"
@@ -24,16 +26,10 @@ export interface SenderOptions {
   readonly onReturn?: ((returned: Return) => void) | undefined
 }
 
-export interface Completer {
-  complete(message: OutgoingMessage, error?: PublishError): void
-  /** Follows each run of `complete` calls. */
-  afterCompleting(): void
-}
-
 /** A timed-out message stays in the ledger until the broker answers. Beyond this many, the channel is replaced. */
 const UNANSWERED_SLACK = 4096
 
-export class MessageSender implements Sender {
+export class MessageSender implements Sender, WindowSender {
   private ready = new LinkedList<OutgoingMessage>()
   private rawChannel: RawChannel | undefined = undefined
   private ledger = new ConfirmLedger<OutgoingMessage>()
@@ -70,7 +66,6 @@ export class MessageSender implements Sender {
     this.ready.append(message)
   }
 
-  /** Like `accept` and `dispatch`, for an open channel with nothing in flight. Returns whether it took the message. */
   takeAtOnce(message: OutgoingMessage): boolean {
     if (this.rawChannel === undefined || this.ledger.size > 0 || message.pending.pinnedTo !== undefined) return false
     this.accept(message)
@@ -82,7 +77,6 @@ export class MessageSender implements Sender {
     this.ready.remove(message)
   }
 
-  /** Call after `accept`, and after messages that were sent have been completed. */
   dispatch(): void {
     this.probe?.review()
     if (this.ready.size === 0) return
@@ -109,8 +103,8 @@ export class MessageSender implements Sender {
     if (!message.isWhole) return this.refuse(message, "body", "changed its size before it was released")
     const { record } = this.channel.connection
     // The broker would confirm it to the old queue, which dies with the old connection.
-    if (message.pending.renames !== record.renames && message.exchange === "") {
-      message.readdress(record.currentName(message.routingKey, message.pending.renames))
+    if (message.renames !== record.renames && message.exchange === "") {
+      message.readdress(record.currentName(message.routingKey, message.renames))
     }
     this.ready.remove(message)
     message.markSent()

@@ -31,10 +31,6 @@ export const verdictsOf = ({ isCertain, matches, passed }: Refusal): Array<Verdi
   })
 }
 
-/** What a failure must say. If an earlier send went unanswered, the message may have arrived, whatever happened since. */
-export const outcomeOf = (mayHaveArrivedBefore: boolean, thisTime: Outcome): Outcome =>
-  mayHaveArrivedBefore ? "MayHaveArrived" : thisTime
-
 /** Whether a message is sent again, or else the outcome of this send. */
 export const afterLoss = (
   verdict: Verdict,

@@ -7,46 +7,25 @@
  */
 import { BlockPool } from "../../bytes/blockPool.js"
 import type { ByteWriter } from "../../bytes/byteWriter.js"
-import { describe } from "../../bytes/codecErrors.js"
 import { openRecord, type Slab } from "../../bytes/slabs.js"
 import type { Linked } from "../../data/linkedList.js"
 import { refuse } from "../../errors/validate.js"
 import type { Body, Message } from "../../message/message.js"
+import { segmentsOf, sizeOf, writeBody } from "../../publishing/body.js"
+import { StagedMessage } from "../../publishing/messageStage.js"
+import type { PendingPublish } from "../../publishing/pendingPublish.js"
+import type { Outgoing } from "../../publishing/protocol.js"
+import { snapshotBytes } from "../../publishing/snapshotBytes.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { Content } from "../raw/channelWriter.js"
 import { beginFrame, endFrame } from "../wire/frames.js"
 import { writePublish } from "../wire/methodCodec.js"
 import { writeHeader } from "../wire/properties.js"
 import { FRAME_BODY, FRAME_OVERHEAD, MIN_FRAME_SIZE } from "../wire/protocol.js"
 import { checkRoutingHeaders, DIRECT_REPLY_TO, withValidExpiration } from "./brokerRules.js"
-import { StagedMessage } from "./messageStage.js"
-import type { PendingPublish } from "./pendingPublish.js"
-import { snapshotBytes } from "./snapshots.js"
-
-export interface Limits {
-  readonly frameMax: number
-  readonly maxMessageSize: number
-}
 
 /** A body of up to this size fits one frame at any negotiated frame size, so it can be framed in advance. */
 const INLINE_BODY = MIN_FRAME_SIZE - FRAME_OVERHEAD
-
-const refuseBody = (body: unknown): never =>
-  refuse("body", `must be a string, a Uint8Array or an array of them, but is ${describe(body)}`)
-
-const sizeOf = (body: Body): number => {
-  if (body instanceof Uint8Array) return body.length
-  if (typeof body === "string") return Buffer.byteLength(body)
-  if (!Array.isArray(body)) return refuseBody(body)
-  let size = 0
-  for (const segment of body) size += segment instanceof Uint8Array ? segment.length : refuseBody(body)
-  return size
-}
-
-const writeBody = (out: ByteWriter, body: Body): void => {
-  if (body instanceof Uint8Array) out.bytes(body)
-  else if (typeof body === "string") out.utf8(body)
-  else for (const segment of body) out.bytes(segment)
-}
 
 const writeBodyFrame = (out: ByteWriter, body: Body): void => {
   const mark = beginFrame(out, FRAME_BODY, 0)
@@ -54,13 +33,10 @@ const writeBodyFrame = (out: ByteWriter, body: Body): void => {
   endFrame(out, mark)
 }
 
-const segmentsOf = (body: Body): ReadonlyArray<Uint8Array> =>
-  body instanceof Uint8Array ? [body] : typeof body === "string" ? [Buffer.from(body)] : [...body]
-
 export const headerTooLarge = (size: number, frameMax: number): string =>
   `and the other properties must fit one frame of ${frameMax} bytes, but take ${size}`
 
-export class OutgoingMessage extends StagedMessage implements Content, Linked<OutgoingMessage> {
+export class OutgoingMessage extends StagedMessage implements Content, Outgoing, Linked<OutgoingMessage> {
   previous: OutgoingMessage | undefined = undefined
   next: OutgoingMessage | undefined = undefined
 
@@ -72,8 +48,9 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
   readonly userId: string | undefined
   readonly replyTo: string | undefined
   readonly bodySize: number
-  /** What it counts towards the limit on bytes. */
   readonly size: number
+  /** The record's count of renamed queues at the call. */
+  readonly renames: number
   buffer: Buffer
   start: number
   headerAt: number
@@ -81,7 +58,6 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
   end: number
   segments: ReadonlyArray<Uint8Array> | undefined = undefined
 
-  /** Whether it has been sent before, with no answer. */
   mayHaveArrived = false
   /** Whether it was unconfirmed when the broker closed the connection and blamed a publish. See `PoisonProbe`. */
   isSuspect = false
@@ -99,18 +75,19 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     readonly pending: PendingPublish,
     readonly index: number,
     message: Message,
-    limits: Limits,
+    { latest, record, settings }: ManagedConnection,
     copiesNow: boolean
   ) {
     super()
     const { body, exchange = "", expiration, headers, release, routingKey = "" } = message
     const bodySize = (this.bodySize = sizeOf(body))
-    if (bodySize > limits.maxMessageSize) {
-      refuse("body", `must be at most ${limits.maxMessageSize} bytes, but has ${bodySize}`)
+    if (bodySize > settings.maxMessageSize) {
+      refuse("body", `must be at most ${settings.maxMessageSize} bytes, but has ${bodySize}`)
     }
     const properties = expiration === undefined ? message : withValidExpiration(message, expiration)
     if (headers) checkRoutingHeaders(headers)
     if (release !== undefined && typeof release !== "function") refuse("release", "must be a function")
+    this.renames = record.renames
     this.exchange = exchange
     this.routingKey = routingKey
     this.otherKeys = headers && (headers.CC ?? headers.BCC) !== undefined ? [headers.CC, headers.BCC].flat() : undefined
@@ -125,7 +102,7 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     if (hasLineBreak(exchange || routingKey))
       refuse(exchange ? "exchange" : "routingKey", "must not contain a line break")
     const headerSize = writeHeader(out, 0, bodySize, properties) + FRAME_OVERHEAD
-    if (headerSize > limits.frameMax) refuse("headers", headerTooLarge(headerSize, limits.frameMax))
+    if (headerSize > latest.frameMax) refuse("headers", headerTooLarge(headerSize, latest.frameMax))
     const bodyAt = out.length
 
     if (bodySize > 0) {
@@ -143,7 +120,6 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     this.end = out.offset
   }
 
-  /** In place of `takeOwnership`, for a message that may wait behind any number of others. */
   takeSnapshot(): void {
     const body = this.uncopied
     if (body === undefined || typeof body === "string") return
@@ -151,7 +127,6 @@ export class OutgoingMessage extends StagedMessage implements Content, Linked<Ou
     this.segments = [snapshotBytes(segmentsOf(body))]
   }
 
-  /** Copies the body into the publisher's own memory, if it is still the caller's. */
   takeOwnership(pool: BlockPool): void {
     const body = this.uncopied
     if (body === undefined) return

@@ -12,12 +12,13 @@ import type { Table } from "../../data/table.js"
 import type { Background } from "../../effect/time.js"
 import { closedByApplication } from "../../errors/closed.js"
 import { connectFailure } from "../../transport/connectFailure.js"
+import { FrameReader } from "../../transport/frameReader.js"
 import { type AddressChoice, describeEndpoint, type Dial } from "../../transport/pipe.js"
 import type { Mechanism } from "../../transport/url.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
 import type { Arguments } from "../wire/methods.js"
-import { MIN_FRAME_SIZE, PROTOCOL_HEADER } from "../wire/protocol.js"
-import { FrameReader } from "./frameReader.js"
+import { Parser } from "../wire/parser.js"
+import { FRAME_METHOD, MIN_FRAME_SIZE, PROTOCOL_HEADER } from "../wire/protocol.js"
 import { RawConnection, type RawConnectionSettings } from "./rawConnection.js"
 import { saslResponse } from "./sasl.js"
 
@@ -35,6 +36,8 @@ export interface Target extends RawConnectionSettings {
 
 type Step = "connection.start" | "connection.tune" | "connection.open-ok"
 
+/** The limit on incoming frames until one has been negotiated. */
+const HANDSHAKE_FRAME_MAX = 131_072
 const ACCESS_REFUSED = 403
 const NEWEST_MIN_FRAME_SIZE = 8192
 
@@ -48,7 +51,7 @@ const otherProtocols: Readonly<Record<number, string>> = {
 const lesser = (ours: number, theirs: number): number => (theirs === 0 ? ours : Math.min(ours, theirs))
 
 class Handshake {
-  private readonly reader: FrameReader
+  private readonly reader: FrameReader<Frame, Parser>
   private readonly endpoint: string
   private step: Step | "dial" = "dial"
   private offered: ReadonlyArray<string> = []
@@ -60,7 +63,7 @@ class Handshake {
     private readonly username: string,
     private readonly secret: Redacted.Redacted<string>
   ) {
-    this.reader = new FrameReader(target.maxMessageSize)
+    this.reader = new FrameReader(new Parser(HANDSHAKE_FRAME_MAX, target.maxMessageSize), FRAME_METHOD)
     this.endpoint = describeEndpoint(target.endpoint)
   }
 

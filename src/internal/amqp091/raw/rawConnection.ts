@@ -4,23 +4,23 @@
  */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import { readWhile } from "#effect/streams"
 import { ConnectionClosed } from "../../../AmqpError.js"
 import { ProtocolError } from "../../bytes/codecErrors.js"
 import type { Table } from "../../data/table.js"
 import { type Background, waitAtMost } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
-import { channelClosedHere, closedByApplication } from "../../errors/closed.js"
+import { channelClosedHere, closedByApplication, networkLost } from "../../errors/closed.js"
+import type { FrameReader } from "../../transport/frameReader.js"
 import { FreezeWatch } from "../../transport/freezeWatch.js"
 import { Heartbeat } from "../../transport/heartbeat.js"
 import type { Endpoint, Pipe } from "../../transport/pipe.js"
 import { SocketWriter } from "../../transport/socketWriter.js"
 import { ChannelNumbers } from "../state/channelNumbers.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
+import type { Parser } from "../wire/parser.js"
 import { HEARTBEAT_FRAME, MIN_FRAME_SIZE } from "../wire/protocol.js"
 import { ChannelWriter } from "./channelWriter.js"
 import { connectionClosedByBroker } from "./closeErrors.js"
-import { type FrameReader, networkLost, protocolBroken } from "./frameReader.js"
 import { RawChannel } from "./rawChannel.js"
 import { type CallError, Discarded, Requests } from "./requests.js"
 
@@ -82,7 +82,7 @@ export class RawConnection {
 
   constructor(
     private readonly pipe: Pipe,
-    private readonly reader: FrameReader,
+    private readonly reader: FrameReader<Frame, Parser>,
     readonly settings: RawConnectionSettings,
     readonly background: Background
   ) {
@@ -107,17 +107,10 @@ export class RawConnection {
 
   /** The one loop that hands each frame to its channel. */
   get dispatchLoop(): Effect.Effect<void> {
-    return readWhile(
-      this.reader.frames,
+    return this.reader.dispatchLoop(
       () => this.closed === undefined,
-      (frames) => {
-        for (const frame of frames) if (this.closed === undefined) this.dispatch(frame)
-      },
-      () => this.end(networkLost(undefined))
-    ).pipe(
-      Effect.scoped,
-      Effect.catchAllDefect((defect) => Effect.fail(protocolBroken(defect))),
-      Effect.catchAll((closed) => Effect.sync(() => this.end(closed)))
+      (frame) => this.dispatch(frame),
+      (closed) => this.end(closed)
     )
   }
 

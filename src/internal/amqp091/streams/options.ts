@@ -3,7 +3,7 @@ import type * as Duration from "effect/Duration"
 import type { KeyValueStore } from "#effect/platform"
 import { type FieldValue, Typed } from "../../data/table.js"
 import { checkChoice, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
-import type { Received } from "../consuming/delivery.js"
+import type { Received } from "../../message/received.js"
 import type { HandlerOptions, SubscriptionOptions } from "../consuming/options.js"
 import { ageArgument } from "../topology/queueOptions.js"
 

@@ -1,6 +1,7 @@
 import { describe, expect, it } from "vitest"
-import { StagedMessage } from "../../../../src/internal/amqp091/publishing/messageStage.js"
-import { afterLoss, outcomeOf, verdictsOf } from "../../../../src/internal/amqp091/publishing/outcome.js"
+import { StagedMessage } from "../../../../src/internal/publishing/messageStage.js"
+import { afterLoss, verdictsOf } from "../../../../src/internal/amqp091/publishing/outcome.js"
+import { outcomeOf } from "../../../../src/internal/publishing/messageStage.js"
 
 describe("the verdicts after a refused publish", () => {
   // An "x" is a message that the broker's text fits.

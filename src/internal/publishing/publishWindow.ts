@@ -1,5 +1,5 @@
 /**
- * The publishing calls of one channel, from admission to outcome.
+ * The publishing calls of one publisher, from admission to outcome.
  *
  * - Calls get slots in the order in which they came, and an admitted message goes through the bounded `Queue`.
  * - Each message is completed exactly once, with its outcome, and that frees its slot.
@@ -9,38 +9,36 @@ import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
-import { type BatchFailed, type PublishError, PublishTimeout } from "../../../AmqpError.js"
-import { BlockPool } from "../../bytes/blockPool.js"
-import { LinkedList } from "../../data/linkedList.js"
-import { type Cancel, waitAtMost } from "../../effect/time.js"
-import { type Resume, Signal } from "../../effect/waiting.js"
-import { channelClosedHere, type Closed, closedByApplication, withOutcome } from "../../errors/closed.js"
-import type { Registration } from "../../reconnect/shutdown.js"
-import * as metrics from "../../telemetry/metrics.js"
-import type { ManagedChannel } from "../managed/managedChannel.js"
-import type { ManagedConnection } from "../managed/managedConnection.js"
-import { networkLost } from "../raw/frameReader.js"
-import { type Completer, MessageSender } from "./messageSender.js"
-import type { PublisherSettings } from "./options.js"
-import { outcomeOf } from "./outcome.js"
-import type { OutgoingMessage } from "./outgoingMessage.js"
+import { type BatchFailed, type Outcome, PublishTimeout } from "../../AmqpError.js"
+import { BlockPool } from "../bytes/blockPool.js"
+import { LinkedList } from "../data/linkedList.js"
+import { type Cancel, waitAtMost } from "../effect/time.js"
+import { type Resume, Signal } from "../effect/waiting.js"
+import { closedByApplication, networkLost, withOutcome } from "../errors/closed.js"
+import type { RecoveringConnection } from "../reconnect/recoveringConnection.js"
+import type { Registration } from "../reconnect/shutdown.js"
+import * as metrics from "../telemetry/metrics.js"
+import { outcomeOf } from "./messageStage.js"
+import type { WindowSettings } from "./options.js"
 import type { PendingPublish } from "./pendingPublish.js"
+import type { Completer, MessageError, Outgoing, PublishProtocol, WindowSender } from "./protocol.js"
 import { UnreadFailures } from "./unreadFailures.js"
 
-const countersByTag: Partial<Record<PublishError["_tag"], metrics.PublishOutcome>> = {
+const countersByTag: Partial<Record<MessageError["_tag"], metrics.PublishOutcome>> = {
   PublishNacked: "nacked",
   PublishReturned: "returned",
   PublishTimeout: "timeout"
 }
 
-const outcomeSoFar = (message: OutgoingMessage) =>
+const outcomeSoFar = (message: Outgoing) =>
   outcomeOf(message.mayHaveArrived, message.stage === "sent" ? "MayHaveArrived" : "NotSent")
 
 export class PublishWindow implements Completer {
-  readonly sender: MessageSender
-  readonly connection: ManagedConnection
+  readonly protocol: PublishProtocol
   readonly pool: BlockPool = new BlockPool()
 
+  private readonly sender: WindowSender
+  private readonly queue: Queue.Queue<Outgoing>
   private readonly active = new LinkedList<PendingPublish>()
   /** The first call in `active` that has a message without a slot. All later calls have too. */
   private firstWaiting: PendingPublish | undefined = undefined
@@ -56,7 +54,8 @@ export class PublishWindow implements Completer {
   private queued = 0
   private timerAt = Infinity
   private cancelTimer: Cancel | undefined = undefined
-  private closed: Closed | undefined = undefined
+  /** Set once it is closing: the error for each message that it no longer waits for. */
+  private closed: ((outcome: Outcome) => MessageError) | undefined = undefined
   /** The clock is read once for all messages that one confirm completes. */
   private now: number | undefined = undefined
   /** When the broker last answered a message of the oldest call. */
@@ -65,12 +64,13 @@ export class PublishWindow implements Completer {
   private countedInFlight = 0
 
   constructor(
-    private readonly channel: ManagedChannel,
-    readonly options: PublisherSettings,
-    private readonly queue: Queue.Queue<OutgoingMessage>
+    readonly connection: Pick<RecoveringConnection, "background" | "ended" | "isClosing" | "lost" | "shutdowns">,
+    readonly options: WindowSettings,
+    protocolOf: (completer: Completer) => PublishProtocol
   ) {
-    this.connection = channel.connection
-    this.sender = new MessageSender(channel, options, this)
+    this.queue = Effect.runSync(Queue.bounded(options.maxInFlight))
+    this.protocol = protocolOf(this)
+    this.sender = this.protocol.sender
     this.unread = new UnreadFailures(this.connection.background)
     this.pump = this.connection.background.fork(this.pumping)
     this.registration = this.connection.shutdowns.register("publishers", this.close)
@@ -81,14 +81,13 @@ export class PublishWindow implements Completer {
     if (pending.incomplete === 0) return pending.finish()
     for (const message of pending.messages) this.waitingBytes += message.size
     pending.sequence = this.nextSequence++
-    pending.renames = this.connection.record.renames
     pending.startedAt = this.connection.background.now()
     pending.deadline = pending.startedAt + pending.timeoutMillis
     this.active.append(pending)
     this.firstWaiting ??= pending
-    const closed = this.connection.ended ?? this.closed
-    if (closed !== undefined) {
-      this.failAll(pending, () => withOutcome(closed, "NotSent"))
+    const { ended } = this.connection
+    if (ended !== undefined || this.closed !== undefined) {
+      this.failAll(pending, () => (ended === undefined ? this.closed!("NotSent") : withOutcome(ended, "NotSent")))
       return this.afterCompleting()
     }
     if (pending.deadline < this.timerAt) this.setTimer(pending.deadline, pending.startedAt)
@@ -101,15 +100,14 @@ export class PublishWindow implements Completer {
   withdraw(pending: PendingPublish): void {
     pending.isRead = pending.isWithdrawn = true
     if (pending.incomplete === 0) return
-    const interrupted = channelClosedHere("ClosedByApplication", "The publish was interrupted")
     const unsent = pending.messages.filter((message) => message.stage !== "sent")
     pending.admitted = pending.messages.length
-    const error = withOutcome(interrupted, "NotSent")
+    const error = this.protocol.endedByApplication("The publish was interrupted", "NotSent")
     for (const message of unsent) this.complete(message, error)
     this.afterCompleting()
   }
 
-  complete(message: OutgoingMessage, error?: PublishError): void {
+  complete(message: Outgoing, error?: MessageError): void {
     const { stage, pending } = message
     if (stage === "done") return
     if (stage === "ready") this.sender.withdraw(message)
@@ -124,7 +122,7 @@ export class PublishWindow implements Completer {
       this.oldestAnsweredAt = now
     if (error === undefined) this.uncountedSuccesses++
     else {
-      if (stage === "sent") message.keepFrames()
+      if (stage === "sent") message.keepFrames?.()
       ;(pending.failures ??= []).push({ index: pending.firstIndex + message.index, error })
       metrics.record(this.connection.background, metrics.publishes[countersByTag[error._tag] ?? "failed"], 1)
     }
@@ -150,9 +148,9 @@ export class PublishWindow implements Completer {
     this.progress.notify()
   }
 
-  written(message: OutgoingMessage, isWritten: boolean): void {
+  written(message: Outgoing, isWritten: boolean): void {
     if (this.options.confirm) return isWritten ? message.pending.reach("written") : undefined
-    const lost = isWritten ? undefined : (this.connection.latest.closed ?? networkLost(new Error("a write failed")))
+    const lost = isWritten ? undefined : (this.connection.lost ?? networkLost(new Error("a write failed")))
     this.complete(message, lost && withOutcome(lost, "MayHaveArrived"))
     this.afterCompleting()
   }
@@ -190,24 +188,23 @@ export class PublishWindow implements Completer {
     })
   }
 
-  get flush(): Effect.Effect<void, BatchFailed> {
+  get flush(): Effect.Effect<void, BatchFailed<MessageError>> {
     return Effect.suspend(() => this.unread.flush(this.nextSequence, this.drained))
   }
 
   readonly close: Effect.Effect<void> = Effect.gen(this, function* () {
     const { connection } = this
     const closed = (this.closed ??= connection.isClosing
-      ? closedByApplication()
-      : channelClosedHere("ClosedByApplication", "The publisher's scope has been closed"))
+      ? (outcome) => withOutcome(closedByApplication(), outcome)
+      : (outcome) => this.protocol.endedByApplication("The publisher's scope has been closed", outcome))
     if (this.active.size > 0) yield* waitAtMost(this.drained, this.options.closeTimeoutMillis)
-    for (const each of this.active.toArray())
-      this.failAll(each, (message) => withOutcome(closed, outcomeSoFar(message)))
+    for (const each of this.active.toArray()) this.failAll(each, (message) => closed(outcomeSoFar(message)))
     this.afterCompleting()
     this.setTimer(Infinity, 0)
     this.pool.clear()
     this.unread.log()
     yield* Fiber.interrupt(this.pump)
-    yield* this.channel.close
+    yield* this.protocol.close
     this.registration.remove()
   })
 
@@ -258,7 +255,7 @@ export class PublishWindow implements Completer {
     this.countedInFlight = this.count
   }
 
-  private enqueue(message: OutgoingMessage): boolean {
+  private enqueue(message: Outgoing): boolean {
     // With nothing ahead of it, a message skips the `Queue`, as waking the pump would be most of the cost of its publish.
     const isAlone = this.count === 0 && this.queued === 0 && !message.pending.isBatch
     if (isAlone && this.sender.takeAtOnce(message)) return true
@@ -278,7 +275,7 @@ export class PublishWindow implements Completer {
       metrics.record(this.connection.background, metrics.confirmLatency, (now - pending.startedAt) / 1000)
   }
 
-  private failAll(pending: PendingPublish, errorOf: (message: OutgoingMessage) => PublishError): void {
+  private failAll(pending: PendingPublish, errorOf: (message: Outgoing) => MessageError): void {
     // Completing a message runs its `release`, which may publish and so run `admit`. That must skip this call.
     pending.admitted = pending.messages.length
     if (this.firstWaiting === pending) this.firstWaiting = pending.next
@@ -308,9 +305,9 @@ export class PublishWindow implements Completer {
     this.sender.dispatch()
   }
 
-  private timeout(message: OutgoingMessage): PublishTimeout {
+  private timeout(message: Outgoing): PublishTimeout {
     const { exchange, routingKey, stage, pending } = message
-    const detail = this.connection.stallReason ?? (stage === "waiting" ? "No slot became free" : undefined)
+    const detail = this.protocol.stallReason ?? (stage === "waiting" ? "No slot became free" : undefined)
     const { timeoutMillis } = pending
     return new PublishTimeout({ exchange, routingKey, outcome: outcomeSoFar(message), timeoutMillis, detail })
   }

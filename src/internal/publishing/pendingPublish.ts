@@ -5,22 +5,21 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Tracer from "effect/Tracer"
 import { interruption, nanosOf } from "#effect/fibers"
-import { BatchFailed, InvalidInput, type PublishError } from "../../../AmqpError.js"
-import type { Linked } from "../../data/linkedList.js"
-import { awaitCallback, type Resume } from "../../effect/waiting.js"
-import { asInvalidInput } from "../../errors/validate.js"
-import { type Message, withMessageId } from "../../message/message.js"
-import { contextHeader } from "../../telemetry/tracing.js"
-import type { RawChannel } from "../raw/rawChannel.js"
+import { BatchFailed, InvalidInput } from "../../AmqpError.js"
+import type { Linked } from "../data/linkedList.js"
+import { awaitCallback, type Resume } from "../effect/waiting.js"
+import type { Closed } from "../errors/closed.js"
+import { asInvalidInput } from "../errors/validate.js"
+import type { Message } from "../message/message.js"
+import { contextHeader } from "../telemetry/tracing.js"
 import { encodeMessages } from "./encodeMessages.js"
-import type { OutgoingMessage } from "./outgoingMessage.js"
+import type { MessageError, Outgoing } from "./protocol.js"
 import { endPublishSpan, isTraced, startPublishSpan } from "./publishSpan.js"
 import type { PublishWindow } from "./publishWindow.js"
-import { snapshotMessage } from "./snapshots.js"
 
-export type Failure = BatchFailed["failures"][number]
+export type Failure = BatchFailed<MessageError>["failures"][number]
 
-export type PublishCallError = PublishError | BatchFailed
+export type PublishCallError = MessageError | BatchFailed<MessageError>
 
 export type Restore = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<A, E>
 
@@ -38,16 +37,16 @@ export interface PendingOptions {
   readonly onComplete?: (pending: PendingPublish) => void
 }
 
-export const batchFailed = (failures: ReadonlyArray<Failure>, omitted?: number): BatchFailed =>
+export const batchFailed = (failures: ReadonlyArray<Failure>, omitted?: number): BatchFailed<MessageError> =>
   new BatchFailed({ failures: [...failures].sort((a, b) => a.index - b.index), ...(omitted && { omitted }) })
 
-const NO_MESSAGES: Array<OutgoingMessage> = []
+const NO_MESSAGES: Array<Outgoing> = []
 
 export class PendingPublish implements Linked<PendingPublish> {
   previous: PendingPublish | undefined = undefined
   next: PendingPublish | undefined = undefined
 
-  messages: Array<OutgoingMessage> = NO_MESSAGES
+  messages: Array<Outgoing> = NO_MESSAGES
   /** How many of the messages have been given a slot. */
   admitted = 0
   /** How many of the messages have no outcome yet. */
@@ -55,13 +54,11 @@ export class PendingPublish implements Linked<PendingPublish> {
   failures: Array<Failure> | undefined = undefined
   /** Its place among the publisher's calls. */
   sequence = 0
-  /** The record's count of renamed queues at the call. */
-  renames = 0
   timeoutMillis: number
   startedAt = 0
   deadline = Infinity
-  /** In a transaction: the only raw channel on which it may be sent. */
-  pinnedTo: RawChannel | undefined = undefined
+  /** In a transaction: the only channel on which it may be sent. */
+  pinnedTo: { readonly closed: Closed | undefined } | undefined = undefined
   /** Whether its messages were valid, and have entered the window. */
   isSubmitted = false
   /** Whether somebody has been told its outcome, or has given up on it. */
@@ -152,16 +149,17 @@ export class PendingPublish implements Linked<PendingPublish> {
     // A generator may reuse the buffer or the headers of one message for the next.
     const isLazy = !Array.isArray(source) && !Chunk.isChunk(source)
     try {
-      for (const message of source) messages.push(isLazy ? snapshotMessage(message) : message)
+      for (const message of source) messages.push(isLazy ? this.window.protocol.snapshot(message) : message)
     } catch (defect) {
       this.cancel()
       return Effect.die(defect)
     }
     if (messages.length === 0) return this.submit(restore)
-    const { connection, options } = this.window
+    const { options, protocol } = this.window
     // The span tells the id.
-    if (options.generateMessageIds) messages.forEach((message, index) => (messages[index] = withMessageId(message)))
-    return Effect.flatMap(startPublishSpan(messages, options.defaults, connection.latest.settings.endpoint), (span) => {
+    if (options.generateMessageIds)
+      messages.forEach((message, index) => (messages[index] = protocol.withMessageId(message)))
+    return Effect.flatMap(startPublishSpan(messages, protocol), (span) => {
       this.span = span
       return this.submit(restore)
     })

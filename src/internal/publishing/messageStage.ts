@@ -7,6 +7,8 @@
  * - `sent`: the writer has it, and the broker has not answered.
  * - `done`: it has its outcome.
  */
+import type { Outcome } from "../../AmqpError.js"
+
 export type Stage = "waiting" | "queued" | "ready" | "sent" | "done"
 
 export type StageEvent = "enqueue" | "accept" | "send" | "resend" | "complete"
@@ -33,3 +35,7 @@ export class StagedMessage {
     this.#stage = next
   }
 }
+
+/** What a failure must say. If an earlier send went unanswered, the message may have arrived, whatever happened since. */
+export const outcomeOf = (mayHaveArrivedBefore: boolean, thisTime: Outcome): Outcome =>
+  mayHaveArrivedBefore ? "MayHaveArrived" : thisTime

@@ -4,10 +4,10 @@ import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import { currentSpan, makeSpan } from "#effect/telemetry"
-import { errorType } from "../../errors/summary.js"
-import type { Envelope, Message } from "../../message/message.js"
-import { describeSpan, isInTrace, type Tracing } from "../../telemetry/tracing.js"
-import type { Endpoint } from "../../transport/pipe.js"
+import { errorType } from "../errors/summary.js"
+import type { Message } from "../message/message.js"
+import { describeSpan, isInTrace, type Tracing } from "../telemetry/tracing.js"
+import type { PublishProtocol } from "./protocol.js"
 
 /** A span is named before its messages have been checked. */
 const textOf = (name: unknown): string => (typeof name === "string" ? name : "")
@@ -17,16 +17,18 @@ export const isTraced = (tracing: Tracing): boolean =>
 
 export const startPublishSpan = (
   messages: ReadonlyArray<Message>,
-  defaults: Envelope | undefined,
-  endpoint: Endpoint
+  protocol: PublishProtocol
 ): Effect.Effect<Tracer.Span> => {
-  const traced = messages.map((message) => ({
-    exchange: textOf(message?.exchange ?? defaults?.exchange),
-    routingKey: textOf(message?.routingKey ?? defaults?.routingKey),
-    messageId: message?.messageId,
-    correlationId: message?.correlationId
-  }))
-  const { attributes, name } = describeSpan("publish", traced, endpoint)
+  const traced = messages.map((message) => {
+    const { exchange, routingKey } = protocol.routeOf(message)
+    return {
+      exchange: textOf(exchange),
+      routingKey: textOf(routingKey),
+      messageId: message?.messageId,
+      correlationId: message?.correlationId
+    }
+  })
+  const { attributes, name } = describeSpan("publish", traced, protocol.endpoint)
   return makeSpan(name, { kind: "producer", attributes })
 }
 

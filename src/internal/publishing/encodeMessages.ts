@@ -1,16 +1,11 @@
 /** Checks and encodes the messages of a publishing call. */
 import type * as Duration from "effect/Duration"
-import { InvalidInput } from "../../../AmqpError.js"
-import type { Table } from "../../data/table.js"
-import { asInvalidInput, checkMillis, refuse } from "../../errors/validate.js"
-import { completed, type Envelope, type Message, withMessageId } from "../../message/message.js"
-import { type Limits, OutgoingMessage } from "./outgoingMessage.js"
+import { InvalidInput } from "../../AmqpError.js"
+import type { Table } from "../data/table.js"
+import { asInvalidInput, checkMillis, refuse } from "../errors/validate.js"
+import type { Message } from "../message/message.js"
 import type { PendingPublish } from "./pendingPublish.js"
-
-const withDefaults = (message: Message, defaults: Envelope | undefined, context: Table | undefined): Message => {
-  if (typeof message !== "object" || message === null) refuse("message", "must be an object")
-  return defaults === undefined && context === undefined ? message : completed(message, defaults, context)
-}
+import type { Outgoing } from "./protocol.js"
 
 const atIndex = (error: unknown, index: number): unknown => {
   try {
@@ -27,11 +22,10 @@ export const encodeMessages = (
   messages: Iterable<Message>,
   timeout: Duration.DurationInput | undefined,
   context: Table | undefined
-): Array<OutgoingMessage> => {
+): Array<Outgoing> => {
   const { isBatch, window } = pending
-  const { latest, settings } = window.connection
-  const limits: Limits = { frameMax: latest.frameMax, maxMessageSize: settings.maxMessageSize }
-  const encoded: Array<OutgoingMessage> = []
+  const { options, protocol } = window
+  const encoded: Array<Outgoing> = []
   let failure: { readonly error: unknown } | undefined
   try {
     if (timeout !== undefined) pending.timeoutMillis = checkMillis("timeout", timeout, 1)
@@ -43,9 +37,9 @@ export const encodeMessages = (
     for (const message of messages) {
       try {
         if (failure !== undefined) throw failure.error
-        const identified = window.options.generateMessageIds ? withMessageId(message) : message
-        const whole = withDefaults(identified, window.options.defaults, context)
-        const outgoing = new OutgoingMessage(pending, encoded.length, whole, limits, room > 0)
+        if (typeof message !== "object" || message === null) refuse("message", "must be an object")
+        const identified = options.generateMessageIds ? protocol.withMessageId(message) : message
+        const outgoing = protocol.encode(pending, encoded.length, identified, context, room > 0)
         // Copy now: the iterator or another fiber may refill the buffer before the message has a slot.
         if (room > 0) outgoing.takeOwnership(window.pool)
         else outgoing.takeSnapshot()

@@ -1,8 +1,9 @@
 /** Failures that no caller was waiting for. `flush` reports them, and what stays unread for a moment is logged. */
 import * as Effect from "effect/Effect"
-import type { BatchFailed } from "../../../AmqpError.js"
-import type { Background, Cancel } from "../../effect/time.js"
+import type { BatchFailed } from "../../AmqpError.js"
+import type { Background, Cancel } from "../effect/time.js"
 import { batchFailed, type PendingPublish } from "./pendingPublish.js"
+import type { MessageError } from "./protocol.js"
 
 interface Entry {
   readonly pending: PendingPublish
@@ -33,7 +34,7 @@ export class UnreadFailures {
   }
 
   /** Runs `wait`, then fails with what is unread among the calls before `sequence`. */
-  flush(sequence: number, wait: Effect.Effect<void>): Effect.Effect<void, BatchFailed> {
+  flush(sequence: number, wait: Effect.Effect<void>): Effect.Effect<void, BatchFailed<MessageError>> {
     return Effect.acquireUseRelease(
       Effect.sync(() => {
         this.flushesOpen++
@@ -57,7 +58,7 @@ export class UnreadFailures {
     this.background.fork(Effect.logError(`Nobody has read the outcome: ${batchFailed(failuresOf(due)).message}`))
   }
 
-  private report(flush: number, sequence: number): Effect.Effect<void, BatchFailed> {
+  private report(flush: number, sequence: number): Effect.Effect<void, BatchFailed<MessageError>> {
     const due = this.entries.filter(
       ({ reportedUpTo, pending }) => !pending.isRead && pending.sequence < sequence && flush <= reportedUpTo
     )
