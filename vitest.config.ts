@@ -33,8 +33,8 @@ export default defineConfig({
     },
     // The programs that tests start run on the same major.
     env: { NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ""} --import ${register.href}` },
-    // Its imports of "effect" must be redirected too.
-    server: { deps: { inline: [/platform-node4/] } },
+    // Their imports of "effect" must be redirected too.
+    server: { deps: { inline: [/platform-node4/, /opentelemetry4/] } },
     globalSetup: ["test/support/globalSetup.ts"],
     testTimeout: 60_000,
     hookTimeout: 180_000,

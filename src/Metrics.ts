@@ -1,6 +1,6 @@
 /**
  * The library's metrics. They are always on, count for the whole process, and reach any exporter of Effect metrics.
- * Labels never hold names of queues or exchanges, so the number of series is fixed.
+ * No label holds a queue's name unless its consumer has `metricsByQueue`, so by default the number of series is fixed.
  *
  * @module
  */
@@ -29,3 +29,13 @@ export const reconnects: MetricTypes.Counter<number> = metrics.reconnects
 
 /** `rabbitmq_blocked_connections`: connections whose publishes the broker is holding back. */
 export const blocked: MetricTypes.Gauge<number> = metrics.blocked
+
+/** `rabbitmq_handler_failures_total`: calls of a handler that failed. Give a queue for a consumer with `metricsByQueue`. */
+export const handlerFailures = (queue?: string): MetricTypes.Counter<number> =>
+  metrics.failureCounter("handlerFailures", queue)
+
+/** `rabbitmq_retried_messages_total`: messages moved to a waiting queue. `queue` is as for `handlerFailures`. */
+export const retried = (queue?: string): MetricTypes.Counter<number> => metrics.failureCounter("retried", queue)
+
+/** `rabbitmq_parked_messages_total`: messages moved to a parking queue. `queue` is as for `handlerFailures`. */
+export const parked = (queue?: string): MetricTypes.Counter<number> => metrics.failureCounter("parked", queue)

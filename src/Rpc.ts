@@ -14,10 +14,10 @@ import type { HandlerOptions, SubscriptionOptions } from "./internal/amqp091/con
 import { makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { type Client, type ClientOptions, openClient } from "./internal/amqp091/rpc/client.js"
-import { type Contract, replying, type RpcHandler } from "./internal/amqp091/rpc/server.js"
+import { type Contract, typedHandler } from "./internal/amqp091/rpc/contract.js"
+import { replying, type RpcHandler } from "./internal/amqp091/rpc/server.js"
 import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
-import { decodeMessage, encodeMessage } from "./internal/message/codec.js"
 
 export type {
   Client,
@@ -25,14 +25,15 @@ export type {
   RpcCallOptions as CallOptions,
   RpcError as CallError
 } from "./internal/amqp091/rpc/client.js"
-export type { Contract, RpcHandler as Handler, RpcMessage as Message } from "./internal/amqp091/rpc/server.js"
+export type { Contract } from "./internal/amqp091/rpc/contract.js"
+export type { RpcHandler as Handler, RpcMessage as Message } from "./internal/amqp091/rpc/server.js"
 
 /** The options of a server, which are those of a consumer. */
 export interface ServerOptions extends SubscriptionOptions, HandlerOptions<Delivery> {}
 
 /** A request whose handler was cut short is requeued. In a waiting queue it would outlive its caller. */
 const makeServer = <E, R>(queue: Named, handler: RpcHandler<E, R>, options: ServerOptions) =>
-  makeQueueConsumer(queue, replying(handler), { ...options, onFailure: "requeue" })
+  makeQueueConsumer(queue, replying(handler, options), { ...options, onFailure: "requeue" })
 
 /** Opens a client, on a channel of its own. */
 export const client = (options: ClientOptions = {}): Effect.Effect<Client, RequestError, Connection | Scope.Scope> =>
@@ -40,7 +41,8 @@ export const client = (options: ClientOptions = {}): Effect.Effect<Client, Reque
 
 /**
  * Answers the requests of a queue, until it is interrupted. A request is acked once its reply is confirmed.
- * A handler's failure is logged, and reaches the caller as `RpcFailed` with the error's summary.
+ * A handler's failure is logged, and reaches the caller as `RpcFailed` with the error's tag and message, unless the
+ * contract has a format for it. A defect's text stays in the log.
  */
 export const serve = <E, R>(
   queue: Named,
@@ -65,13 +67,7 @@ export const layer = <E, R>(
   consumerLayer(queue, () => makeServer(queue, handler, options ?? {}))
 
 /** A server's handler that takes and gives values, for a client's `callAs` with the same contract. */
-export const typed =
-  <Request, Response, RequestI, ResponseI, FormatR, E, R>(
-    contract: Contract<Request, Response, RequestI, ResponseI, FormatR>,
-    handler: (request: Request, delivery: Delivery) => Effect.Effect<NoInfer<Response>, E, R>
-  ): RpcHandler<E | DecodeFailed | InvalidInput, R | FormatR> =>
-  (delivery) =>
-    decodeMessage(contract.request, delivery).pipe(
-      Effect.flatMap((request) => handler(request, delivery)),
-      Effect.flatMap((body) => encodeMessage(contract.response, { body }))
-    )
+export const typed = <Request, Response, RequestI, ResponseI, FormatR, E, R, Failure = never, FailureI = never>(
+  contract: Contract<Request, Response, RequestI, ResponseI, FormatR, Failure, FailureI>,
+  handler: (request: Request, delivery: Delivery) => Effect.Effect<NoInfer<Response>, E, R>
+): RpcHandler<E | DecodeFailed | InvalidInput, R | FormatR> => typedHandler(contract, handler)

@@ -24,6 +24,9 @@ export const layers = [
 export const batched = Rabbit.Consumer.batched({ size: 1 }, () => Effect.void)
 export const decoded = Rabbit.Consumer.decoded(Schema.String, () => Effect.void)
 export const typed = Rabbit.Rpc.typed({ request: Schema.String, response: Schema.String }, Effect.succeed)
+export const refusing = Effect.flatMap(Rabbit.Rpc.client(), (client) =>
+  client.callAs({ request: Schema.String, response: Schema.String, error: Schema.Number }, "queue", "")
+)
 export const message = Rabbit.Message.encode(Schema.String, { body: "text" })
 export const credentials = Rabbit.Credentials.fixed({ secret: "secret" })
 export const table = [Rabbit.Table.int8(1), Rabbit.Table.merge()] as const

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Exit, Fiber, FiberRef, Layer, Schema, Scope } from "effect"
+import { Data, Effect, Exit, Fiber, FiberRef, Layer, Schema, Scope } from "effect"
 import { Connection, Rpc } from "effect-rabbitmq"
-import { Gates, isBasic, poll, proxied, queueWith, range, takeWith, untilReady } from "../support/consuming.js"
+import { Gates, isBasic, logged, poll, proxied, queueWith, range, takeWith, untilReady } from "../support/consuming.js"
 import { connected, uniqueName, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { broker } from "../support/sharedBroker.js"
@@ -59,7 +59,7 @@ describe.concurrent("RPC", () => {
     Effect.gen(function* () {
       const ways: Record<string, () => Effect.Effect<Rpc.Message, unknown>> = {
         "Error: failed": () => Effect.fail(new Error("failed")),
-        SyntaxError: () => JSON.parse("{") as never,
+        "An unexpected error": () => JSON.parse("{") as never,
         "InvalidInput: body": () => Effect.void as never,
         "InvalidInput: headers": () => Effect.succeed({ body: "", headers: { a: NaN } }),
         PRECONDITION_FAILED: () => Effect.succeed({ body: "", userId: "somebody else" })
@@ -72,6 +72,48 @@ describe.concurrent("RPC", () => {
         expect(error).toMatchObject({ _tag: "RpcFailed", detail: expect.stringContaining(body) as string })
       }
       expect(seen).toEqual(Object.keys(ways))
+    }).pipe(connected())
+  )
+
+  it.scopedLive("gives the caller the handler's error if the contract has a format for it", () =>
+    Effect.gen(function* () {
+      const error = Schema.Struct({ _tag: Schema.Literal("TooLarge"), limit: Schema.BigInt })
+      const Limited = { ...Add, error }
+      const tooLarge = { _tag: "TooLarge", limit: 9n } as const
+      const add = Rpc.typed(Limited, ([a]) => Effect.fail(a > 9 ? tooLarge : new RangeError("too small")))
+      const failures: Array<unknown> = []
+      const queue = yield* served((request) =>
+        Effect.tapError(add(request), (each) => Effect.sync(() => failures.push(each)))
+      )
+      const client = yield* Rpc.client()
+      expect(yield* Effect.flip(client.callAs(Limited, queue, [10, 0]))).toEqual(tooLarge)
+      expect(failures).toEqual([tooLarge])
+      const others = yield* Effect.all([
+        Effect.flip(client.callAs(Limited, queue, [1, 0])),
+        Effect.flip(client.callAs(Add, queue, [10, 0])),
+        Effect.flip(client.callAs({ ...Add, error: Schema.Struct({ other: Schema.String }) }, queue, [10, 0]))
+      ])
+      const details = ["RangeError: too small", "TooLarge", "TooLarge"]
+      expect(others).toMatchObject(details.map((detail) => ({ _tag: "RpcFailed", detail })))
+    }).pipe(connected())
+  )
+
+  it.scopedLive("keeps a defect's text in the server's log, and an error's fields and secrets from the caller", () =>
+    Effect.gen(function* () {
+      class Down extends Data.TaggedError("Down")<{ readonly message: string; readonly table: string }> {}
+      const message = "cannot reach postgres://app:hunter2@db/orders"
+      const lines: Array<string> = []
+      const queue = yield* served(({ text }) =>
+        text === "defect" ? Effect.die(new Error(message)) : Effect.fail(new Down({ message, table: "cards" }))
+      ).pipe(logged(lines))
+      const client = yield* Rpc.client()
+      expect(
+        yield* Effect.forEach(["defect", "error"], (body) => Effect.flip(client.call(queue, { body })))
+      ).toMatchObject([
+        { _tag: "RpcFailed", detail: "An unexpected error. See the server's log" },
+        { _tag: "RpcFailed", detail: "Down: cannot reach postgres://db/orders" }
+      ])
+      expect(lines[0]).toContain("cannot reach")
     }).pipe(connected())
   )
 

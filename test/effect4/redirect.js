@@ -9,7 +9,10 @@ const FOR_TESTS = {
   "@effect/vitest": "vitest.js",
   "@effect/platform": "platform.js",
   "@effect/platform/Error": "platform.js",
-  "@effect/platform-node": "platform.js"
+  "@effect/platform-node": "platform.js",
+  "@effect/opentelemetry/Metrics": "opentelemetry.js",
+  "@effect/opentelemetry/Resource": "opentelemetry.js",
+  "@effect/opentelemetry/Tracer": "opentelemetry.js"
 }
 
 /** The library gets what its build for Effect 4 gives it, and nothing of the tests' adapter. */
@@ -17,7 +20,7 @@ export const redirect = (specifier, importer = "") => {
   const own = /(?:^#effect|\/internal\/effect\/v3)\/(\w+)/.exec(specifier)
   if (own !== null) return pathOf(`../../src/internal/effect/v4/${own[1]}.ts`)
   if (importer.includes("/node_modules/")) {
-    return importer.includes("/platform-node4/") ? specifier.replace(/^effect\//, "effect4/") : specifier
+    return /\/(platform-node|opentelemetry)4\//.test(importer) ? specifier.replace(/^effect\//, "effect4/") : specifier
   }
   if (Object.hasOwn(FOR_TESTS, specifier)) return pathOf(FOR_TESTS[specifier])
   // Effect 3's `FastCheck` is only that library under another name.

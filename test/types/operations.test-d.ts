@@ -193,6 +193,8 @@ test("Rpc", () => {
   expectTypeOf(partsOf(Rpc.client())).toEqualTypeOf<[Rpc.Client, Request, Scoped]>()
   expectTypeOf(partsOf(client.call(queue, { body: "" }))).toEqualTypeOf<[Delivery.Received, Call, never]>()
   expectTypeOf(partsOf(client.callAs(contract, queue, { id: 1 }))).toEqualTypeOf<[Order, Call, Keys]>()
+  const refusing = { ...contract, error: {} as Message.Codec<{ readonly _tag: "Refused" }> }
+  expectTypeOf(partsOf(client.callAs(refusing, queue, { id: 1 }))).toEqualTypeOf<[Order, Call | "Refused", Keys]>()
   expectTypeOf(partsOf(Rpc.serve(queue, handler))).toEqualTypeOf<[void, Consume, Broker | Database]>()
   expectTypeOf(partsOf(Rpc.start(queue, handler))).toEqualTypeOf<
     [Consumer.Running<AmqpError.ConsumeError>, Request, Scoped | Database]

@@ -16,8 +16,7 @@ import * as Stream from "effect/Stream"
 import { repeatChunks } from "#effect/streams"
 import { CredentialsFailed, type InvalidInput } from "../../AmqpError.js"
 import { Latch, Signal } from "../effect/waiting.js"
-import { scrub } from "../errors/secrets.js"
-import { summarize } from "../errors/summary.js"
+import { headline } from "../errors/summary.js"
 import { checkMillis, validate } from "../errors/validate.js"
 import { addMillis, currentMoment, millisUntil, type Moment, NEVER } from "./moment.js"
 import type { Login, Source } from "./provider.js"
@@ -62,7 +61,7 @@ const isSame = (a: Login, b: Login | undefined): boolean =>
 /** Only a summary is kept. An HTTP client's error, for one, holds the request and the secrets in it. */
 const asFailure = (cause: Cause.Cause<unknown>): CredentialsFailed => {
   const error = Cause.squash(cause)
-  return error instanceof CredentialsFailed ? error : new CredentialsFailed({ detail: scrub(summarize(cause)) })
+  return error instanceof CredentialsFailed ? error : new CredentialsFailed({ detail: headline(cause) })
 }
 
 const attempt = <R>(

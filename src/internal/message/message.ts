@@ -37,6 +37,10 @@ const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table 
   return isTable(over) ? mergeTables(under, over) : over
 }
 
+/** A message's own `tracestate` and `baggage` win, but its `traceparent` must name the span that sends it. */
+export const withTraceContext = (headers: Table | undefined, context: Table | undefined): Table | undefined =>
+  context === undefined ? headers : mergeHeaders(mergeHeaders(context, headers), { traceparent: context.traceparent })
+
 /** A copy of a message that has every property, and that its maker may change. */
 export type Completed = { -readonly [Key in keyof Message]-?: Message[Key] }
 
@@ -47,7 +51,7 @@ export type Completed = { -readonly [Key in keyof Message]-?: Message[Key] }
 export const completed = (message: Message, defaults: Envelope = {}, context?: Table): Completed => ({
   body: message.body,
   release: message.release,
-  headers: mergeHeaders(mergeHeaders(defaults.headers, message.headers), context),
+  headers: withTraceContext(mergeHeaders(defaults.headers, message.headers), context),
   exchange: message.exchange ?? defaults.exchange,
   routingKey: message.routingKey ?? defaults.routingKey,
   mandatory: message.mandatory ?? defaults.mandatory,

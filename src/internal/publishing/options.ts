@@ -33,6 +33,8 @@ export interface WindowSettings {
   readonly republish: boolean
   readonly generateMessageIds: boolean
   readonly tracing: Tracing
+  /** For the copies of failed deliveries, whose confirms are no successes of the application. */
+  readonly omitsSuccessMetric?: boolean
 }
 
 /** Throws `InvalidInput`. */

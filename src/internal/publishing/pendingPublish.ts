@@ -11,10 +11,11 @@ import { awaitCallback, type Resume } from "../effect/waiting.js"
 import type { Closed } from "../errors/closed.js"
 import { asInvalidInput } from "../errors/validate.js"
 import type { Message } from "../message/message.js"
-import { contextHeader } from "../telemetry/tracing.js"
+import { contextHeader } from "../telemetry/traceContext.js"
+import { isTraced } from "../telemetry/tracing.js"
 import { encodeMessages } from "./encodeMessages.js"
 import type { MessageError, Outgoing } from "./protocol.js"
-import { endPublishSpan, isTraced, startPublishSpan } from "./publishSpan.js"
+import { endPublishSpan, startPublishSpan } from "./publishSpan.js"
 import type { PublishWindow } from "./publishWindow.js"
 
 export type Failure = BatchFailed<MessageError>["failures"][number]

@@ -3,17 +3,14 @@ import * as Cause from "effect/Cause"
 import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
-import { currentSpan, makeSpan } from "#effect/telemetry"
+import { makeSpan } from "#effect/telemetry"
 import { errorType } from "../errors/summary.js"
 import type { Message } from "../message/message.js"
-import { describeSpan, isInTrace, type Tracing } from "../telemetry/tracing.js"
+import { describeSpan } from "../telemetry/tracing.js"
 import type { PublishProtocol } from "./protocol.js"
 
 /** A span is named before its messages have been checked. */
 const textOf = (name: unknown): string => (typeof name === "string" ? name : "")
-
-export const isTraced = (tracing: Tracing): boolean =>
-  tracing === "always" || (tracing === "auto" && isInTrace(currentSpan()))
 
 export const startPublishSpan = (
   messages: ReadonlyArray<Message>,

@@ -135,7 +135,7 @@ export class PublishWindow implements Completer {
   afterCompleting(): void {
     this.now = undefined
     this.admit()
-    if (this.uncountedSuccesses > 0) {
+    if (this.uncountedSuccesses > 0 && !this.options.omitsSuccessMetric) {
       metrics.record(
         this.connection.background,
         metrics.publishes[this.options.confirm ? "confirmed" : "unconfirmed"],

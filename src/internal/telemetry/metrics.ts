@@ -1,6 +1,13 @@
 /** The metrics, and cheap ways to update them from the per-message path. */
 import * as Metric from "effect/Metric"
-import { type Counter, exponentialHistogram, type Gauge, type Histogram, labelledCounter } from "#effect/telemetry"
+import {
+  type Counter,
+  exponentialHistogram,
+  type Gauge,
+  type Histogram,
+  labelledCounter,
+  record
+} from "#effect/telemetry"
 
 export { adjust, record } from "#effect/telemetry"
 
@@ -61,3 +68,34 @@ export const reconnects: Counter = Metric.counter("rabbitmq_reconnects_total", {
 export const blocked: Gauge = Metric.gauge("rabbitmq_blocked_connections", {
   description: "Connections whose publishes the broker is holding back"
 })
+
+const FAILURES = {
+  handlerFailures: ["rabbitmq_handler_failures_total", "Calls of a consumer's handler that failed"],
+  retried: ["rabbitmq_retried_messages_total", "Messages moved to a waiting queue for a later attempt"],
+  parked: ["rabbitmq_parked_messages_total", "Messages moved to a parking queue"]
+} as const
+
+export type FailureKind = keyof typeof FAILURES
+
+/** A consumer counts in the series of its queue or in the one with no label, never both, so that their sum is right. */
+export const failureCounter = (kind: FailureKind, queue?: string): Counter => {
+  const [name, description] = FAILURES[kind]
+  return queue === undefined
+    ? Metric.counter(name, { description, incremental: true })
+    : labelledCounter(name, description, "queue", queue)
+}
+
+/** The failure counters of one consumer. */
+export class FailureMetrics {
+  /** Each series starts at 0, since an alert on an increase would miss a first sample of 1. */
+  constructor(
+    private readonly owner: Parameters<typeof record>[0],
+    private readonly queueLabel: string | undefined
+  ) {
+    for (const kind of Object.keys(FAILURES)) record(owner, failureCounter(kind as FailureKind, queueLabel), 0)
+  }
+
+  count(kind: FailureKind): void {
+    record(this.owner, failureCounter(kind, this.queueLabel), 1)
+  }
+}

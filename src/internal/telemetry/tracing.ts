@@ -1,8 +1,10 @@
-/** Spans by OpenTelemetry's messaging conventions, and their context in a W3C `traceparent` header. */
+/** Spans by OpenTelemetry's messaging conventions. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as Tracer from "effect/Tracer"
-import { isPropagated } from "#effect/telemetry"
-import type { Table } from "../data/table.js"
+import type * as Tracer from "effect/Tracer"
+import { currentSpan, isPropagated, withSpan } from "#effect/telemetry"
+import { errorType } from "../errors/summary.js"
 
 /**
  * When to make spans. With `"auto"`, a publish is traced if its fiber has a span, and a handler if its message
@@ -13,27 +15,23 @@ export type Tracing = "auto" | "always" | "never"
 export const TRACING_CHOICES: ReadonlyArray<Tracing> = ["auto", "always", "never"]
 
 /** An unnamed `Effect.fn` makes a span that is only there for stack traces. */
-export const isInTrace = (span: Tracer.AnySpan | undefined): boolean =>
+const isInTrace = (span: Tracer.AnySpan | undefined): boolean =>
   span !== undefined && (isPropagated(span) || (span._tag === "Span" && isInTrace(Option.getOrUndefined(span.parent))))
 
-const traceparent = /^(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?$/
+/** Whether a publish or a call that begins on the current fiber gets a span. */
+export const isTraced = (tracing: Tracing): boolean =>
+  tracing === "always" || (tracing === "auto" && isInTrace(currentSpan()))
 
-/** The context that a message carries. A malformed one is ignored. */
-export const extractContext = (headers: Table): Tracer.ExternalSpan | undefined => {
-  const header = headers.traceparent
-  if (header === undefined) return undefined
-  const text = header instanceof Uint8Array ? Buffer.from(header).toString() : header
-  const match = typeof text === "string" ? traceparent.exec(text.trim()) : null
-  // Only a later version of the format may have further fields.
-  if (match === null || (match[1] === "00" && match[5] !== undefined)) return undefined
-  return Tracer.externalSpan({ traceId: match[2]!, spanId: match[3]!, sampled: (parseInt(match[4]!, 16) & 1) === 1 })
-}
-
-/** The header for a span, unless its ids are not W3C ids, as when tracing is turned off. */
-export const contextHeader = (span: Tracer.AnySpan): Table | undefined => {
-  const header = `00-${span.traceId}-${span.spanId}-${span.sampled ? "01" : "00"}`
-  return traceparent.test(header) ? { traceparent: header } : undefined
-}
+/** Runs an effect in a span that names the type of its failure. */
+export const withMessagingSpan = <A, E, R>(
+  effect: Effect.Effect<A, E, R>,
+  name: string,
+  options: Parameters<typeof withSpan>[1]
+): Effect.Effect<A, E, R> =>
+  effect.pipe(
+    Effect.tapErrorCause((cause) => Effect.annotateCurrentSpan("error.type", errorType(Cause.squash(cause)))),
+    withSpan(name, options)
+  )
 
 export interface Traced {
   readonly exchange: string
@@ -49,7 +47,7 @@ const destinationOf = ({ exchange, queue, routingKey }: Traced): string =>
 
 /** The name and the attributes of the span for one message or a batch. */
 export const describeSpan = (
-  operation: "publish" | "process",
+  operation: "publish" | "call" | "process",
   messages: ReadonlyArray<Traced>,
   server: { readonly host: string; readonly port: number }
 ): { readonly name: string; readonly attributes: Record<string, unknown> } => {
@@ -61,7 +59,7 @@ export const describeSpan = (
   const attributes: Record<string, unknown> = {
     "messaging.system": "rabbitmq",
     "messaging.operation.name": operation,
-    "messaging.operation.type": operation === "publish" ? "send" : "process",
+    "messaging.operation.type": operation === "process" ? "process" : "send",
     "server.address": server.host,
     "server.port": server.port
   }

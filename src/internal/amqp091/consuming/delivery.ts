@@ -170,8 +170,8 @@ export class QueueDelivery extends ReceivedMessage implements Delivery {
     this.#isRejectedByCopy = true
   }
 
-  ackAfterCopy(): void {
-    this.#origin.deliveries.settle(this.#ackState, "basic.ack", false)
+  ackAfterCopy(countedAs: "requeued" | "rejected"): void {
+    this.#origin.deliveries.ackMoved(this.#ackState, countedAs)
   }
 
   get ack(): Effect.Effect<void> {

@@ -16,7 +16,7 @@ import type { Delivery, QueueDelivery } from "./delivery.js"
 import { LimitGuard } from "./deliveryLimit.js"
 import { leaveQueue } from "./leaveQueue.js"
 import { MessageMover } from "./messageMover.js"
-import { MAX_PREFETCH, type StreamOptions, subscriptionSettingsOf } from "./options.js"
+import { failureMetricsOf, MAX_PREFETCH, type StreamOptions, subscriptionSettingsOf } from "./options.js"
 import { PullConsumer } from "./pullConsumer.js"
 import { plainQueueRef } from "./queueConsumer.js"
 
@@ -36,7 +36,11 @@ const deliveriesOf = (
       const channel = new ManagedChannel(connection)
       const prefetch = yield* validate(() => checkCount("prefetch", options.prefetch ?? 100, MAX_PREFETCH))
       const ref = yield* validate(() => plainQueueRef(connection, queue, options))
-      const mover = new MessageMover(connection, ref, { handOver: (delivery) => pullConsumer.enqueue(delivery) })
+      const metrics = yield* validate(() => failureMetricsOf(connection.background, ref.name, options))
+      const mover = new MessageMover(connection, ref, {
+        metrics,
+        handOver: (delivery) => pullConsumer.enqueue(delivery)
+      })
       const guard = new LimitGuard(ref, mover)
       const pullConsumer: PullConsumer = yield* validate(
         () =>

@@ -6,6 +6,7 @@ import type { DecodeFailed, RequestError } from "../../../AmqpError.js"
 import { summarize } from "../../errors/summary.js"
 import { checkMillis, refuse } from "../../errors/validate.js"
 import { isUndecodable } from "../../message/codec.js"
+import type { FailureMetrics } from "../../telemetry/metrics.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import type { RawChannel } from "../raw/rawChannel.js"
@@ -51,6 +52,7 @@ export interface FailureContext {
   /** Adds a delivery to the job queue. */
   handOver(delivery: QueueDelivery): void
   window(): PrefetchWindow
+  readonly metrics: FailureMetrics
 }
 
 export const logFailure = (
@@ -122,6 +124,7 @@ export class FailureHandler {
 
   /** It does not wait for a copy to be confirmed, so a failure holds up no later delivery. */
   handle(deliveries: ReadonlyArray<QueueDelivery>, cause: Cause.Cause<unknown>): Effect.Effect<void> {
+    this.context.metrics.count("handlerFailures")
     const log = (sentences: ReadonlyArray<string>) => logFailure(deliveries, [...new Set(sentences)].join(" "), cause)
     return Effect.flatMap(
       Effect.forEach(deliveries, (delivery) => this.decide(delivery, cause)),
@@ -135,6 +138,7 @@ export class FailureHandler {
 
   /** The parser skipped this delivery's body, so it cannot be copied. A consumer with a higher limit may handle it. */
   oversized(delivery: QueueDelivery, error: DecodeFailed): Effect.Effect<void> {
+    this.context.metrics.count("handlerFailures")
     return Effect.suspend(() => logFailure([delivery], this.turnDownOversized(delivery), Cause.fail(error)))
   }
 

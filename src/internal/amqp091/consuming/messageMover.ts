@@ -7,6 +7,7 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import { interruptLater } from "#effect/fibers"
 import type { RequestError } from "../../../AmqpError.js"
+import type { FailureMetrics } from "../../telemetry/metrics.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { QueueRef } from "../state/topologyRecord.js"
@@ -21,11 +22,19 @@ export interface MoverContext {
   /** Gives a delivery to the application. */
   handOver(delivery: QueueDelivery): void
   window?(): PrefetchWindow
+  readonly metrics: FailureMetrics
   readonly queueType?: RetryQueueType | undefined
 }
 
-/** Publishes the copy, and gives a sentence for the log. */
-type Copy = Effect.Effect<string, CopyError>
+interface Copied {
+  /** For the log. */
+  readonly sentence: string
+  /** A dead letter has no counter of its own. */
+  readonly counter?: "retried" | "parked"
+}
+
+/** Publishes the copy. */
+type Copy = Effect.Effect<Copied, CopyError>
 
 /** A delivery whose copy takes longer than this no longer counts towards the prefetch. */
 const SLOW_COPY_MILLIS = 5000
@@ -86,10 +95,10 @@ export class MessageMover {
 
   /** For a delivery that no handler has seen yet. */
   moveOrHandOver(delivery: QueueDelivery, destination: Destination, history: History): void {
-    const toOwnQueue = Effect.as(
-      this.retrier.copyToOwnQueue(delivery, history),
-      "It was moved to the end of its queue."
-    )
+    const toOwnQueue = Effect.as(this.retrier.copyToOwnQueue(delivery, history), {
+      sentence: "It was moved to the end of its queue.",
+      counter: "retried"
+    } as const)
     const copy = Effect.catchAll(this.copyTo(delivery, destination, history), () => toOwnQueue)
     const moved = Effect.catchAll(this.tryCopy(delivery, copy), (error) =>
       Effect.sync(() => {
@@ -123,10 +132,9 @@ export class MessageMover {
       unsettledCount
     })
     if (typeof exchange !== "string") return this.start(delivery, park, Infinity)
-    const deadLetter = Effect.as(
-      this.retrier.deadLetter(delivery, exchange),
-      `It was dead-lettered to exchange "${exchange}".`
-    )
+    const deadLetter = Effect.as(this.retrier.deadLetter(delivery, exchange), {
+      sentence: `It was dead-lettered to exchange "${exchange}".`
+    })
     return this.start(
       delivery,
       Effect.catchAll(deadLetter, () => park),
@@ -152,7 +160,10 @@ export class MessageMover {
   }
 
   private copyTo(delivery: QueueDelivery, destination: Destination, history: History): Copy {
-    return Effect.as(this.retrier.copy(delivery, destination, history), `It was moved to queue "${destination.name}".`)
+    return Effect.as(this.retrier.copy(delivery, destination, history), {
+      sentence: `It was moved to queue "${destination.name}".`,
+      counter: destination.delayMillis === undefined ? "parked" : "retried"
+    } as const)
   }
 
   private start(delivery: QueueDelivery, copy: Copy, delayMillis: number): Effect.Effect<string> {
@@ -190,7 +201,7 @@ export class MessageMover {
     )
   }
 
-  private tryCopy(delivery: QueueDelivery, copy: Copy): Copy {
+  private tryCopy(delivery: QueueDelivery, copy: Copy): Effect.Effect<string, CopyError> {
     const { connection } = this
     return Effect.suspend(() => {
       if (!delivery.isOutstanding || this.isClosed) return Effect.succeed(TAKEN_BACK)
@@ -202,12 +213,16 @@ export class MessageMover {
       )
       return Effect.onExit(copy, (exit) =>
         Effect.sync(() => {
-          if (exit._tag === "Success") delivery.ackAfterCopy()
+          if (exit._tag === "Success") {
+            const { counter } = exit.value
+            if (counter !== undefined) this.context.metrics.count(counter)
+            delivery.ackAfterCopy(counter === "retried" ? "requeued" : "rejected")
+          }
           cancel()
           release?.()
           if (--this.copying === 0) connection.latest.changes.notify()
         })
-      )
+      ).pipe(Effect.map(({ sentence }) => sentence))
     })
   }
 

@@ -3,7 +3,9 @@ import { randomBytes } from "node:crypto"
 import type * as Duration from "effect/Duration"
 import type * as Schedule from "effect/Schedule"
 import { mergeTables, type Table } from "../../data/table.js"
+import type { Background } from "../../effect/time.js"
 import { checkChoice, checkCount, checkGivenName, checkInteger, checkMillis, refuse } from "../../errors/validate.js"
+import { FailureMetrics } from "../../telemetry/metrics.js"
 import { type Tracing, TRACING_CHOICES } from "../../telemetry/tracing.js"
 import type { Delivery } from "./delivery.js"
 import type { RetryQueueType } from "./retryFormat.js"
@@ -27,8 +29,21 @@ export interface SubscriptionOptions {
   readonly onCancel?: "resume" | "fail" | undefined
 }
 
+/** How a consumer shows in the metrics. */
+export interface MetricOptions {
+  /** Gives its counts of failures, retries and parked messages the label `queue`. Default `false`. */
+  readonly metricsByQueue?: boolean | undefined
+}
+
+/** Throws `InvalidInput`. */
+export const failureMetricsOf = (background: Background, queue: string, options: MetricOptions): FailureMetrics =>
+  new FailureMetrics(
+    background,
+    checkChoice("metricsByQueue", options.metricsByQueue ?? false, [true, false]) ? queue : undefined
+  )
+
 /** How deliveries are handed to a handler. */
-export interface HandlerOptions<D> {
+export interface HandlerOptions<D> extends MetricOptions {
   /** The most handlers at a time. Default 1, which keeps the order of delivery. */
   readonly concurrency?: number | undefined
   /** The most deliveries that are not yet settled. By default four for each handler, and at least 16. */
@@ -69,7 +84,7 @@ export interface ConsumerOptions<E = unknown> extends SubscriptionOptions, Handl
 }
 
 /** The options of a consumer whose deliveries are settled by hand. */
-export interface StreamOptions extends SubscriptionOptions {
+export interface StreamOptions extends SubscriptionOptions, MetricOptions {
   /** The most deliveries that are not yet settled. Default 100. */
   readonly prefetch?: number | undefined
   /** Acks each chunk as the stream hands it over, so a crash loses it. */

@@ -16,6 +16,7 @@ import { FailureHandler } from "./failureHandler.js"
 import { HandlerConsumer } from "./handlerConsumer.js"
 import {
   type ConsumerOptions,
+  failureMetricsOf,
   type HandlerSettings,
   handlerSettingsOf,
   MAX_PREFETCH,
@@ -58,6 +59,7 @@ const consumerOf = <Job>(
   ack: (job: Job) => void
 ): QueueConsumer => {
   const failures = new FailureHandler(connection, queue, options, {
+    metrics: failureMetricsOf(connection.background, queue.name, options),
     handOver: (delivery) => handlerConsumer.enqueue(delivery),
     window: () => handlerConsumer.window
   })

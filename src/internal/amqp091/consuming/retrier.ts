@@ -138,7 +138,7 @@ export class Retrier {
         closeTimeout: 0,
         tracing: "never"
       })
-      const opened = Scope.extend(openPublishing(connection, settings), this.scope)
+      const opened = Scope.extend(openPublishing(connection, { ...settings, omitsSuccessMetric: true }), this.scope)
       return Effect.map(opened, ({ channel, window }) => (this.copier = { channel, publisher: publisherOf(window) }))
     })
     return this.opening.around(open)

@@ -28,6 +28,7 @@ export class ChannelDeliveries implements AckSource {
 
   private lastTag = 0
   private uncountedAcks = 0
+  private hasMovedAcks = false
   /** Deliveries for no consumer, whose nacks are waiting for the writer. */
   private unsentOrphanNacks = 0
 
@@ -71,12 +72,21 @@ export class ChannelDeliveries implements AckSource {
     this.channelWriter.wake()
   }
 
+  /** A copy has taken the delivery's place. It is acked, but was not handled, and the metrics say so. */
+  ackMoved(ackState: AckState, countedAs: "requeued" | "rejected"): void {
+    if (!this.ledger.settle(ackState, "basic.ack", false)) return
+    metrics.record(this.background, metrics.deliveries[countedAs], 1)
+    this.hasMovedAcks = true
+    this.channelWriter.wake()
+  }
+
   writeAcks(out: ByteWriter): void {
     this.ledger.flush((method, tag, flags) => {
       this.settleFrames++
       writeSettle(out, this.channel, method, tag, flags)
     })
-    if (this.uncountedAcks > 0) this.onAcksWritten()
+    if (this.uncountedAcks > 0 || this.hasMovedAcks) this.onAcksWritten()
+    this.hasMovedAcks = false
     metrics.record(this.background, metrics.deliveries.acked, this.uncountedAcks)
     this.uncountedAcks = this.unsentOrphanNacks = 0
   }

@@ -14,15 +14,16 @@ import {
   type PublishNacked,
   type RequestError,
   RequestTimeout,
-  RpcFailed,
+  type RpcFailed,
   RpcUnserved
 } from "../../../AmqpError.js"
+import type { Table } from "../../data/table.js"
 import { Lock } from "../../effect/lock.js"
 import { withTimeout } from "../../effect/time.js"
 import { withOutcome } from "../../errors/closed.js"
 import { checkMillis, validate } from "../../errors/validate.js"
-import { decodeMessage, encodeMessage } from "../../message/codec.js"
-import { bytesOf } from "../../message/message.js"
+import { encodeMessage } from "../../message/codec.js"
+import { bytesOf, withTraceContext } from "../../message/message.js"
 import type { Received } from "../../message/received.js"
 import { PendingPublish } from "../../publishing/pendingPublish.js"
 import type { PublishWindow } from "../../publishing/publishWindow.js"
@@ -34,11 +35,13 @@ import { openPublishing } from "../publishing/publisher.js"
 import { snapshotMessage } from "../publishing/snapshots.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { QueueRef } from "../state/topologyRecord.js"
-import { type Named, queueRef } from "../topology/queueRef.js"
+import { type Named, nameOf, queueRef } from "../topology/queueRef.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { MAX_TTL_MILLIS } from "../wire/protocol.js"
+import { traceCall } from "./callSpan.js"
 import { ConsumerProbe } from "./consumerProbe.js"
-import { type Contract, RPC_ERROR, type RpcMessage } from "./server.js"
+import { checkReply, type Contract, decodeReply } from "./contract.js"
+import type { RpcMessage } from "./server.js"
 
 /** Options for one call. */
 export interface RpcCallOptions {
@@ -63,13 +66,13 @@ export type RpcError = RequestError | RpcUnserved | RpcFailed | PublishNacked | 
 export interface Client {
   /** Sends a request to a queue, and waits for the reply. */
   readonly call: (queue: Named, request: RpcMessage, options?: RpcCallOptions) => Effect.Effect<Received, RpcError>
-  /** Like `call`, with the request encoded and the reply decoded. */
-  readonly callAs: <Request, Response, RequestI, ResponseI, R>(
-    contract: Contract<Request, Response, RequestI, ResponseI, R>,
+  /** Like `call`, with the request encoded and the reply decoded. It also fails with the errors of the contract. */
+  readonly callAs: <Request, Response, RequestI, ResponseI, R, Failure = never, FailureI = never>(
+    contract: Contract<Request, Response, RequestI, ResponseI, R, Failure, FailureI>,
     queue: Named,
     request: NoInfer<Request>,
     options?: RpcCallOptions
-  ) => Effect.Effect<Response, RpcError, R>
+  ) => Effect.Effect<Response, RpcError | NoInfer<Failure>, R>
 }
 
 interface Pending {
@@ -111,7 +114,13 @@ class Caller {
     return Effect.map(this.openChannel, (window) => void (this.window = window))
   }
 
-  call(named: Named, given: RpcMessage, options: RpcCallOptions | undefined): Effect.Effect<Received, RpcError> {
+  /** Gives the reply, also one that reports a failure. */
+  call(
+    named: Named,
+    given: RpcMessage,
+    options: RpcCallOptions | undefined,
+    context: Table | undefined
+  ): Effect.Effect<Received, RpcError> {
     return Effect.gen(this, function* () {
       // It is published only after the wait for a consumer, and the caller may reuse its buffer meanwhile.
       const request = snapshotMessage(given)
@@ -131,7 +140,8 @@ class Caller {
         }
         return yield* unserved()
       })
-      const exchange = Effect.suspend(() => this.route(queue, request, deadline))
+      const traced = context ? { ...request, headers: withTraceContext(request.headers, context) } : request
+      const exchange = Effect.suspend(() => this.route(queue, traced, deadline))
       const whole = this.options.requireConsumer === false ? exchange : Effect.zipRight(served, exchange)
       const operation = `the call to queue "${queue.name}"`
       return yield* withTimeout(whole, timeoutMillis, () =>
@@ -244,8 +254,7 @@ class Caller {
     if (pending === undefined) return
     const { queue, reply } = pending
     this.consumerProbe.seen(queue)
-    const detail = frame.properties.headers?.[RPC_ERROR]
-    const error = typeof detail === "string" ? new RpcFailed({ queue, detail }) : oversizeOf(frame)
+    const error = oversizeOf(frame)
     Deferred.unsafeDone(reply, error === undefined ? Exit.succeed(new ReceivedMessage(frame)) : Exit.fail(error))
   }
 }
@@ -265,14 +274,20 @@ export const openClient = (
     const settings = yield* validate(() =>
       publisherSettings(connection, { ...options, timeout: Infinity, republish: false })
     )
-    const caller = new Caller(connection, settings, options)
+    // The call's span covers its publish.
+    const caller = new Caller(connection, { ...settings, tracing: "never" }, options)
     yield* caller.open
     return {
-      call: (queue, request, callOptions) => caller.call(queue, request, callOptions),
+      call: (queue, request, callOptions) =>
+        traceCall(connection, settings.tracing, queue, (context) =>
+          Effect.flatMap(caller.call(queue, request, callOptions, context), (reply) => checkReply(nameOf(queue), reply))
+        ),
       callAs: (contract, queue, body, callOptions) =>
-        encodeMessage(contract.request, { body }).pipe(
-          Effect.flatMap((request) => caller.call(queue, request, callOptions)),
-          Effect.flatMap((reply) => decodeMessage(contract.response, reply))
+        traceCall(connection, settings.tracing, queue, (context) =>
+          encodeMessage(contract.request, { body }).pipe(
+            Effect.flatMap((request) => caller.call(queue, request, callOptions, context)),
+            Effect.flatMap((reply) => decodeReply(contract, nameOf(queue), reply))
+          )
         )
     }
   })

@@ -3,29 +3,20 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { PublishError } from "../../../AmqpError.js"
 import type { Properties } from "../../data/properties.js"
-import { summarize } from "../../errors/summary.js"
-import type { Format } from "../../message/codec.js"
 import type { Body, Message } from "../../message/message.js"
 import type { Delivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/failureHandler.js"
+import { failureMetricsOf, type MetricOptions } from "../consuming/options.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import { DIRECT_REPLY_TO } from "../publishing/brokerRules.js"
 import { publishAside, publishShared } from "../publishing/publisher.js"
 import { snapshotMessage } from "../publishing/snapshots.js"
-
-/** The header in which a server reports that its handler failed. */
-export const RPC_ERROR = "x-rpc-error"
+import { declaredErrorReply, failureReply } from "./contract.js"
 
 /** A request or a reply. The library sets `replyTo` and `correlationId`. */
 export interface RpcMessage extends Omit<Properties, "correlationId" | "replyTo"> {
   readonly body: Body
-}
-
-/** The formats of a typed call: each a `Schema`, for JSON, or a codec. */
-export interface Contract<Request, Response, RequestI, ResponseI, R> {
-  readonly request: Format<Request, RequestI, R>
-  readonly response: Format<Response, ResponseI, R>
 }
 
 /** Answers a request, with a body alone or with properties too. */
@@ -74,7 +65,10 @@ const sendReply = (
 
 /** A request runs once: whether its handler fails or its reply is refused, that is logged, and it is acked. */
 export const replying =
-  <E, R>(handler: RpcHandler<E, R>): ((request: Delivery) => Effect.Effect<void, PublishError, R | Connection>) =>
+  <E, R>(
+    handler: RpcHandler<E, R>,
+    options: MetricOptions
+  ): ((request: Delivery) => Effect.Effect<void, PublishError, R | Connection>) =>
   (request) => {
     const { correlationId, replyTo } = request
     const send = (reply: RpcMessage) =>
@@ -92,16 +86,20 @@ export const replying =
             })
           )
     const report = (cause: Cause.Cause<unknown>) =>
-      Effect.zipRight(
-        logFailure([request], "The caller is told.", cause),
-        send({ body: "", headers: { [RPC_ERROR]: summarize(cause) } })
-      )
+      Effect.flatMap(currentConnection, ({ background }) => {
+        failureMetricsOf(background, request.queue, options).count("handlerFailures")
+        return Effect.zipRight(logFailure([request], "The caller is told.", cause), send(failureReply(cause)))
+      })
+    const answer = (reply: Body | RpcMessage) =>
+      Effect.catchIf(send(snapshotMessage(messageOf(reply))), isUnsendable, (error) => report(Cause.fail(error)))
     return Effect.matchCauseEffect(
       Effect.suspend(() => handler(request)),
       {
-        onFailure: report,
-        onSuccess: (reply) =>
-          Effect.catchIf(send(snapshotMessage(messageOf(reply))), isUnsendable, (error) => report(Cause.fail(error)))
+        onFailure: (cause) => {
+          const reply = declaredErrorReply(request, cause)
+          return reply === undefined ? report(cause) : answer(reply)
+        },
+        onSuccess: answer
       }
     ).pipe(
       // A reply that was cut off by a shutdown is left to the next server.

@@ -15,10 +15,11 @@ import type { Progress } from "../../handlers/progress.js"
 import { SavedOffset } from "../../handlers/savedOffset.js"
 import type { EarlyStop } from "../../handlers/scopeGroup.js"
 import type { ReadHealth } from "../../reconnect/health.js"
+import type { FailureMetrics } from "../../telemetry/metrics.js"
 import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/failureHandler.js"
 import { HandlerConsumer } from "../consuming/handlerConsumer.js"
-import { handlerSettingsOf, subscriptionSettingsOf } from "../consuming/options.js"
+import { failureMetricsOf, handlerSettingsOf, subscriptionSettingsOf } from "../consuming/options.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { AckState } from "../state/ackLedger.js"
@@ -69,6 +70,7 @@ export class StreamReader {
   private readonly position: Position
   private readonly retention: RetentionWatch
   private readonly saver: OffsetSaver | undefined
+  private readonly metrics: FailureMetrics
   private hasBegun = false
   private isFinished = false
 
@@ -85,6 +87,7 @@ export class StreamReader {
     const { background, settings } = connection
     const { key, offsetStore } = options
     const handlerSettings = handlerSettingsOf(options, 4, 256)
+    this.metrics = failureMetricsOf(background, queue.name, options)
     const filter = (this.filter = Filter.of(options, background))
     const isFiltered = filter !== undefined || options.arguments?.["x-stream-filter"] !== undefined
     this.retention = new RetentionWatch(queue.name, isFiltered, handlerSettings.prefetch, background)
@@ -200,6 +203,7 @@ export class StreamReader {
   /** It stops the workers within the call, before any of them can take a later message. */
   private fail(entry: Entry, cause: Cause.Cause<unknown>): Effect.Effect<void> {
     this.handlerConsumer.abort(cause)
+    this.metrics.count("handlerFailures")
     return logFailure([entry], `The consumer stops at offset ${entry.offset}, so as not to skip it.`, cause)
   }
 }

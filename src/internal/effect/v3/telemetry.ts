@@ -43,6 +43,13 @@ export const currentSpan = (): Tracer.AnySpan | undefined => Option.getOrUndefin
 
 export const isPropagated = (span: Tracer.AnySpan): boolean => !Context.get(span.context, Tracer.DisablePropagation)
 
+export const annotationsOf = (span: Tracer.AnySpan): Context.Context<never> => span.context
+
+export const externalSpan = (
+  ids: Pick<Tracer.ExternalSpan, "traceId" | "spanId" | "sampled">,
+  context: Context.Context<never>
+): Tracer.ExternalSpan => Tracer.externalSpan({ ...ids, context })
+
 export const linkTo = (span: Tracer.AnySpan): Tracer.SpanLink => ({ _tag: "SpanLink", span, attributes: {} })
 
 /** This and `withSpan` capture no stack trace, which would be costly and show only this library. */
@@ -51,5 +58,5 @@ export const makeSpan = (name: string, options: Tracer.SpanOptions): Effect.Effe
 
 export const withSpan =
   (name: string, options: Tracer.SpanOptions) =>
-  <A, E>(self: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
     Effect.withSpan(self, name, { ...options, captureStackTrace: false })

@@ -35,6 +35,13 @@ export const currentSpan = (): Tracer.AnySpan | undefined => Fiber.getCurrent()?
 
 export const isPropagated = (span: Tracer.AnySpan): boolean => !Context.get(span.annotations, Tracer.DisablePropagation)
 
+export const annotationsOf = (span: Tracer.AnySpan): Context.Context<never> => span.annotations
+
+export const externalSpan = (
+  ids: Pick<Tracer.ExternalSpan, "traceId" | "spanId" | "sampled">,
+  annotations: Context.Context<never>
+): Tracer.ExternalSpan => Tracer.externalSpan({ ...ids, annotations })
+
 export const linkTo = (span: Tracer.AnySpan): Tracer.SpanLink => ({ span, attributes: {} })
 
 /** This and `withSpan` capture no stack trace, which would be costly and show only this library. */
@@ -43,5 +50,5 @@ export const makeSpan = (name: string, options: Tracer.SpanOptionsNoTrace): Effe
 
 export const withSpan =
   (name: string, options: Tracer.SpanOptionsNoTrace) =>
-  <A, E>(self: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
     Effect.withSpan(self, name, { ...options, captureStackTrace: false })
