@@ -28,6 +28,23 @@ describe.concurrent("with a real broker", () => {
     })
   )
 
+  it.scopedLive("takes settings as they come from the environment", () =>
+    Effect.gen(function* () {
+      const closed = yield* faultProxy()
+      yield* Effect.promise(() => closed.refuse())
+      const settings: Array<Connection.Options> = [
+        { url: `"${at()}"\r` },
+        { url: Redacted.make(`${closed.url}, ${at()}`) },
+        { url: `amqp://guest:guest@127.0.0.1:${closed.port},127.0.0.1:${broker.port}//` },
+        { url: at(), tls: { ca: undefined, cert: "", passphrase: Redacted.make("") } }
+      ]
+      for (const each of settings) expect((yield* connected(each)(info)).endpoint).toBe(at())
+      for (const tls of [{}, { ca: "a certificate", cert: undefined }]) {
+        expect(yield* connectError({ url: at(), tls })).toMatchObject({ _tag: "InvalidInput", field: "tls" })
+      }
+    })
+  )
+
   it.scopedLive("takes a URL object, bare or redacted", () =>
     Effect.gen(function* () {
       const url = new URL(at("guest:guest@", "/%2F?heartbeat=7"))

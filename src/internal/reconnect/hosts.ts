@@ -6,6 +6,7 @@ import { dialNode } from "../transport/nodePipe.js"
 import { type Dial, DialKey, type Schemes, schemesOf } from "../transport/pipe.js"
 import { mergeTls } from "../transport/tls/options.js"
 import { type Address, type Mechanism, MECHANISMS, parseUrl } from "../transport/url.js"
+import { splitUrls, unquote } from "../transport/urlList.js"
 import type { Host } from "./connector.js"
 import type { ConnectOptions, Urls } from "./options.js"
 
@@ -27,9 +28,7 @@ const MAX_SHORT = 0xffff
 
 export const addressOfFields = ({ host = "localhost", port, tls }: ConnectOptions, schemes: Schemes): Address => {
   const defaults = parseUrl(`${tls ? schemes.tls : schemes.plain}://`, schemes)
-  const bare = checkText("host", host)
-    .trim()
-    .replace(/^\[(.*)\]$/, "$1")
+  const bare = unquote(checkText("host", host)).replace(/^\[(.*)\]$/, "$1")
   if (!/^[^\s/@]+$/.test(bare) || /^[^:]*:[^:]*$/.test(bare)) {
     refuse("host", "must be a host name or an address alone. Give a URL as `url`, and a port as `port`")
   }
@@ -44,9 +43,10 @@ export const addressOfFields = ({ host = "localhost", port, tls }: ConnectOption
 export const addressesOf = (urls: Urls, schemes: Schemes): Array<Address> => {
   const list = [urls].flat()
   if (list.length === 0) refuse("url", "must not be an empty list")
-  return list.map((url) => {
+  return list.flatMap((url) => {
     const bare: unknown = reveal(url)
-    if (typeof bare === "string" || bare instanceof URL) return parseUrl(String(bare), schemes)
+    if (typeof bare === "string" || bare instanceof URL)
+      return splitUrls(String(bare)).map((each) => parseUrl(each, schemes))
     return refuse("url", "must be a string or a URL, a Redacted of one, or a list of them")
   })
 }
@@ -68,6 +68,12 @@ const checkLogin = (field: string, text: unknown): string =>
 export const checkSecret = (field: string, secret: string | Redacted.Redacted<string>): Redacted.Redacted<string> =>
   Redacted.make(checkLogin(field, reveal(secret)))
 
+/** As when each comes from an environment variable that is missing or empty. A bare `{}` still asks for TLS. */
+const isAllUnset = (tls: ConnectOptions["tls"]): boolean => {
+  const values = typeof tls === "object" && tls !== null ? Object.values(tls) : []
+  return values.length > 0 && values.every((value) => !reveal(value))
+}
+
 const mechanismsOf = (wanted: Mechanism | ReadonlyArray<Mechanism>): Array<Mechanism> => {
   const list = [wanted].flat()
   if (list.length === 0) refuse("mechanism", "must not be an empty list")
@@ -76,14 +82,15 @@ const mechanismsOf = (wanted: Mechanism | ReadonlyArray<Mechanism>): Array<Mecha
 
 export const hostOf = (options: ConnectOptions, address: Address, deadlines: Deadlines): HostSettings => {
   const { endpoint } = address
-  if (options.tls !== undefined && !!options.tls !== endpoint.tls) {
+  const givenTls = !endpoint.tls && isAllUnset(options.tls) ? undefined : options.tls
+  if (givenTls !== undefined && !!givenTls !== endpoint.tls) {
     const { plain, tls } = schemesOf(endpoint)
     refuse(
       "tls",
       endpoint.tls ? `is false, but the URL is ${tls}://` : `needs a URL with ${tls}://, but this one is ${plain}://`
     )
   }
-  const tls = mergeTls(address.tls, typeof options.tls === "object" ? options.tls : undefined)
+  const tls = mergeTls(address.tls, typeof givenTls === "object" ? givenTls : undefined)
   if (options.transport !== undefined && tls !== undefined) refuse("tls", "has no effect with a transport of your own")
 
   const username = options.username ?? address.username

@@ -11,7 +11,7 @@ import type { Mechanism } from "../transport/url.js"
 
 type Url = string | URL | Redacted.Redacted<string | URL>
 
-/** One URL, or several for failover. */
+/** One URL, or several for failover: as a list, or in one text with commas between them. */
 export type Urls = Url | ReadonlyArray<Url>
 
 export interface ReconnectOptions {

@@ -82,6 +82,8 @@ const parseLogin = (text: string | undefined): Pick<Address, "username" | "passw
 
 const parseVhost = (path: string | undefined): string | undefined => {
   if (!path) return undefined
+  // Celery's way to write the default one.
+  if (path === "/") return path
   if (path.includes("/")) refuse("url.vhost", 'must be one path segment. Write a "/" in its name as %2F')
   return checkText("url.vhost", decode("url.vhost", path))
 }
@@ -153,9 +155,9 @@ const parseTuning = (
 export const parseUrl = (text: string, schemes: Schemes = AMQP): Address => {
   const start = `must start with ${schemes.plain}:// or ${schemes.tls}://`
   if (typeof text !== "string") refuse("url", `must be a string, such as ${schemes.plain}://localhost`)
-  // A byte-order mark counts as white space.
-  const url = text.trim()
-  if (/^["'<]/.test(url)) refuse("url", `${start}. Remove the quotes around it`)
+  // A byte-order mark counts as white space. Celery names its own client in the scheme.
+  const url = text.trim().replace(/^py(?=amqp)/i, "")
+  if (/^["'<]/.test(url)) refuse("url", `${start}. Remove the quote or bracket before it`)
   const scheme =
     [schemes.plain, schemes.tls].find((each) => url.toLowerCase().startsWith(`${each}://`)) ?? refuse("url", start)
   const rest = url.slice(`${scheme}://`.length)

@@ -3,6 +3,7 @@ import { Redacted } from "effect"
 import { InvalidInput } from "../../../src/AmqpError.js"
 import { mergeTls } from "../../../src/internal/transport/tls/options.js"
 import { parseUrl } from "../../../src/internal/transport/url.js"
+import { splitUrls } from "../../../src/internal/transport/urlList.js"
 import * as Tls from "../../../src/Tls.js"
 import { dump } from "../../support/loopback.js"
 
@@ -34,6 +35,8 @@ describe("parseUrl", () => {
     ["amqp://[::1]", [_, _, "::1", 5672, _]],
     ["amqp://[fe80::1%25eth0]:1/", [_, _, "fe80::1%eth0", 1, _]],
     ["amqp://rabbit_1:/%2f", [_, _, "rabbit_1", 5672, "/"]],
+    ["pyamqp://guest@h//", ["guest", _, "h", 5672, "/"]],
+    ["amqp://h//?heartbeat=1", [_, _, "h", 5672, "/"]],
     ["amqp://h/%2Fa", [_, _, "h", 5672, "/a"]],
     ["amqp://user%61:%61pass@ho%61st:10000/v%2fhost", ["usera", "apass", "hoast", 10000, "v/host"]],
     ["amqp://u:a+b%2541@h/%252F", ["u", "a+b%41", "h", 5672, "%2F"]],
@@ -77,7 +80,7 @@ describe("parseUrl", () => {
   it.each([
     ["", "url", "amqp://"],
     ["http://u:s3cret@h", "url", "amqp://"],
-    ['"amqp://u:s3cret@h"', "url", "quotes"],
+    ['"amqp://u:s3cret@h', "url", "quote"],
     ["amqp://u:s3cret@a,amqp://u:s3cret@b", "url", "array"],
     ["amqp://u:s3cret@x@h", "url", "%40"],
     ["amqp://u:12/s3cret@h", "url", "%2F"],
@@ -92,7 +95,7 @@ describe("parseUrl", () => {
     ["amqp://a:1,b:2", "url.host", "array"],
     ["amqp://::1", "url.host", "brackets"],
     ["amqp://[s3cret]", "url.host", "IPv6"],
-    ["amqp://h//", "url.vhost", "%2F"],
+    ["amqp://h//a", "url.vhost", "%2F"],
     [`amqp://h/${"v".repeat(256)}`, "url.vhost", "255"],
     ["amqp://h?heartbeat=s3cret", "url.heartbeat", "integer"],
     ["amqp://h?heartbeat=65536", "url.heartbeat", "65535"],
@@ -108,6 +111,33 @@ describe("parseUrl", () => {
     expect(error.field).toBe(field)
     expect(error.problem).toContain(cure)
     expect(dump(error)).not.toContain("s3cret")
+  })
+})
+
+describe("splitUrls", () => {
+  it.each([
+    "amqp://a,amqp://b",
+    "amqp://a, amqp://b,",
+    "amqp://a;amqp://b",
+    "amqp://a\r\namqp://b\r\n",
+    '"amqp://a,amqp://b"\r',
+    "'amqp://a', 'amqp://b'",
+    '[ "amqp://a", "amqp://b" ]',
+    `'["amqp://a","amqp://b"]'`,
+    "amqp://a,b"
+  ])("finds two in %j", (text) => {
+    expect(splitUrls(text)).toEqual(["amqp://a", "amqp://b"])
+  })
+
+  it("gives each host of one URL its login and the rest", () => {
+    expect(splitUrls("amqps://u:p,q@a:1,[::1]/v?x=1,2")).toEqual([
+      "amqps://u:p,q@a:1/v?x=1,2",
+      "amqps://u:p,q@[::1]/v?x=1,2"
+    ])
+  })
+
+  it.each(["amqp://u:a,b;'c@h/v,w", "amqp://[::1]", "amqp://a,", "amqp://u:1,2/3@h", ""])("leaves %j whole", (text) => {
+    expect(splitUrls(text)).toEqual([text])
   })
 })
 
