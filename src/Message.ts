@@ -25,7 +25,7 @@ export const encode: <A, I, R>(
   message: TypedMessage<NoInfer<A>>
 ) => Effect.Effect<Message, InvalidInput, R> = encodeMessage
 
-/** Decodes the body of a delivery. JSON may have a byte-order mark, and any charset that its content type names. */
+/** Decodes the body of a delivery. JSON may be compressed, have a byte-order mark, and be in any charset that its properties name. */
 export const decode: <A, I, R>(
   format: DecodingFormat<A, I, R>,
   delivery: Encoded

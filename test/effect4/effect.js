@@ -170,7 +170,11 @@ export const Scheduler = {
     Object.assign(new E.Scheduler.MixedScheduler("sync"), { shouldYield: (fiber) => shouldYield(fiber) !== false })
 }
 
-export const Schema = { ...E.Schema, Tuple: (...elements) => E.Schema.Tuple(elements) }
+export const Schema = {
+  ...E.Schema,
+  parseJson: E.Schema.fromJsonString,
+  Tuple: (...elements) => E.Schema.Tuple(elements)
+}
 
 export const Stream = {
   ...StreamNames,

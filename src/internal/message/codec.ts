@@ -2,17 +2,13 @@
 import * as Effect from "effect/Effect"
 import * as Inspectable from "effect/Inspectable"
 import * as Schema from "effect/Schema"
-import { jsonDecoder, jsonEncoder, type SchemaOf } from "#effect/json"
+import type { SchemaOf } from "#effect/json"
 import { DecodeFailed, InvalidInput } from "../../AmqpError.js"
+import { type Encoded, namesOtherCharset } from "./bodyText.js"
+import { asAscii, jsonCodec } from "./json.js"
 import { type Body, bytesOf, type Envelope, type Message } from "./message.js"
 
-/** What a codec reads. A `Delivery` is one. */
-export interface Encoded {
-  readonly body: Uint8Array
-  readonly contentType?: string | undefined
-  readonly contentEncoding?: string | undefined
-  readonly messageId?: string | undefined
-}
+export type { Encoded }
 
 /** A body format of your own. Whatever its functions throw or fail with becomes `InvalidInput` or `DecodeFailed`. */
 export interface Codec<A, R = never> {
@@ -36,24 +32,6 @@ export interface TypedMessage<A> extends Envelope {
   readonly body: A
 }
 
-const charsetOf = ({ body, contentType }: Encoded): string => {
-  if (body[0] === 0xef && body[1] === 0xbb) return "utf-8"
-  if (body[0] === 0xff && body[1] === 0xfe) return "utf-16le"
-  if (body[0] === 0xfe && body[1] === 0xff) return "utf-16be"
-  return /;\s*charset\s*=\s*["']?([\w-]+)/i.exec(contentType ?? "")?.[1]?.toLowerCase() ?? "utf-8"
-}
-
-let utf8: InstanceType<typeof TextDecoder> | undefined
-
-/** A decoder drops a byte-order mark. The media type is not checked, as many publishers set none. */
-const readJson = (message: Encoded): unknown => {
-  const charset = charsetOf(message)
-  const make = () => new TextDecoder(charset, { fatal: true })
-  return JSON.parse((charset === "utf-8" ? (utf8 ??= make()) : make()).decode(message.body))
-}
-
-const writeJson = (value: unknown): string => JSON.stringify(value) ?? "null"
-
 const jsonCodecs = new WeakMap<object, unknown>()
 
 /** `R` is right only for the direction that the format is for. */
@@ -61,13 +39,7 @@ const codecOf = <A, I, R>(format: EncodingFormat<A, I, R> | DecodingFormat<A, I,
   if (!Schema.isSchema(format)) return format as Codec<A, R>
   const known = jsonCodecs.get(format) as Codec<A, R> | undefined
   if (known !== undefined) return known
-  const encode = jsonEncoder(format as SchemaOf<A, I, R, R>)
-  const decode = jsonDecoder(format as SchemaOf<A, I, R, R>)
-  const codec: Codec<A, R> = {
-    contentType: "application/json",
-    encode: (value) => Effect.map(encode(value), writeJson),
-    decode: (message) => decode(readJson(message))
-  }
+  const codec = jsonCodec(format as SchemaOf<A, I, R, R>)
   jsonCodecs.set(format, codec)
   return codec
 }
@@ -92,22 +64,27 @@ const ownCopy = (body: Body): Body => {
   return bytes === undefined ? body : Buffer.concat(bytes)
 }
 
+const refuseBody = (_: unknown, detail: string): InvalidInput =>
+  new InvalidInput({ field: "body", problem: `cannot be encoded: ${detail}` })
+
+export const encodeBody = <A, I, R>(format: EncodingFormat<A, I, R>, value: A): Effect.Effect<Body, InvalidInput, R> =>
+  attempt(() => {
+    const codec = codecOf<A, I, R>(format)
+    const body = codec.encode(value)
+    // JSON is text, which needs no copy.
+    if (codec !== format) return body
+    return Effect.isEffect(body) ? Effect.map(body as Effect.Effect<Body, unknown, R>, ownCopy) : ownCopy(body)
+  }, refuseBody)
+
 export const encodeMessage = <A, I, R>(
   format: EncodingFormat<A, I, R>,
   message: TypedMessage<A>
-): Effect.Effect<Message, InvalidInput, R> => {
-  const codec = codecOf<A, I, R>(format)
-  return Effect.map(
-    attempt(
-      () => {
-        const body = codec.encode(message.body)
-        return Effect.isEffect(body) ? Effect.map(body as Effect.Effect<Body, unknown, R>, ownCopy) : ownCopy(body)
-      },
-      (_, detail) => new InvalidInput({ field: "body", problem: `cannot be encoded: ${detail}` })
-    ),
-    (body) => ({ ...message, body, contentType: message.contentType ?? codec.contentType })
-  )
-}
+): Effect.Effect<Message, InvalidInput, R> =>
+  Effect.map(encodeBody<A, I, R>(format, message.body), (encoded) => {
+    const codec = codecOf<A, I, R>(format)
+    const body = codec !== format && namesOtherCharset(message) ? asAscii(encoded as string) : encoded
+    return { ...message, body, contentType: message.contentType ?? codec.contentType }
+  })
 
 const undecodable = new WeakMap<object, Encoded>()
 

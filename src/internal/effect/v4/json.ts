@@ -12,7 +12,22 @@ import * as SchemaTransformation from "effect4/SchemaTransformation"
 
 export type SchemaOf<A, I, DecodeR, EncodeR> = Schema.Codec<A, I, DecodeR, EncodeR>
 
+export type AnySchema = Schema.Top
+export type DecodingServices<S extends AnySchema> = S["DecodingServices"]
+export type EncodingServices<S extends AnySchema> = S["EncodingServices"]
+
 type AST = SchemaAST.AST
+
+/** Only its description tells the string that `Schema.fromJsonString` reads from any other. */
+const isJsonString = (encoded: AST): boolean => {
+  if (encoded._tag === "Union") return encoded.types.length > 0 && encoded.types.every(isJsonString)
+  if (encoded._tag === "Suspend") return isJsonString(encoded.thunk())
+  const expected = SchemaAST.toEncoded(Schema.fromJsonString(Schema.Unknown).ast).annotations?.expected
+  return encoded._tag === "String" && expected !== undefined && encoded.annotations?.expected === expected
+}
+
+/** Whether it encodes to the text of a JSON document, as `Schema.fromJsonString` does. */
+export const isJsonText = ({ ast }: { readonly ast: AST }): boolean => isJsonString(SchemaAST.toEncoded(ast))
 
 /** What Effect rewrites its own trees with, and does not make public. */
 interface Rewriting {
