@@ -10,7 +10,7 @@ const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 const amqp091 = (...parts) => parts.map((part) => `internal/amqp091/${part}`)
 const layers = [
   ["*"],
-  amqp091("testBroker", "channel", "rpc", "streams", "handles.ts"),
+  amqp091("testBroker", "channel", "rpc", "streams", "contract", "parked", "handles.ts"),
   amqp091("consuming"),
   amqp091("publishing"),
   amqp091("topology"),

@@ -23,6 +23,13 @@ export const layers = [
 ] as const
 export const batched = Rabbit.Consumer.batched({ size: 1 }, () => Effect.void)
 export const decoded = Rabbit.Consumer.decoded(Schema.String, () => Effect.void)
+export const batchedAs = Rabbit.Consumer.batchedAs(Schema.String, { size: 1 }, () => Effect.void)
+export const keyAs = Rabbit.Consumer.keyAs(Schema.String, (text) => text)
+export const contract = Rabbit.Contract.make("exchange", { key: Schema.String })
+export const contractPublisher = members(Rabbit.Contract.publisher(contract))
+export const contractLayer = Rabbit.Contract.layer(contract, "queue", { key: (text) => Effect.fail(text) })
+export const contractConsumer = members(Rabbit.Contract.start(contract, "queue", { key: () => Effect.void }))
+export const parked = [Rabbit.Parked.list("queue"), Rabbit.Parked.replay("queue")] as const
 export const typed = Rabbit.Rpc.typed({ request: Schema.String, response: Schema.String }, Effect.succeed)
 export const refusing = Effect.flatMap(Rabbit.Rpc.client(), (client) =>
   client.callAs({ request: Schema.String, response: Schema.String, error: Schema.Number }, "queue", "")

@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs"
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Schema } from "effect"
-import { Consumer, type Delivery } from "effect-rabbitmq"
+import { Consumer, type Delivery, Parked } from "effect-rabbitmq"
 import { fill, poll, proxied, takeWith } from "../support/consuming.js"
 import type { TappedFrame } from "../support/FaultProxy.js"
 import { witness } from "../support/live.js"
@@ -36,7 +36,7 @@ const restored = (type: QueueType) =>
     return other
   })
 
-const expectWhole = (delivery: Delivery.Delivery, properties: object = PROPERTIES) => {
+const expectWhole = (delivery: Delivery.Received, properties: object = PROPERTIES) => {
   for (const [name, value] of Object.entries({ ...ROUTE, ...properties })) expect(delivery).toHaveProperty(name, value)
   expect(delivery.headers).toMatchObject(HEADERS)
   expect([...delivery.body]).toEqual([...BODY])
@@ -101,6 +101,22 @@ describe.each(QUEUE_TYPES)("what the first release stored in %s queues", (type) 
       )
     )
   })
+
+  it.scopedLive("is listed and replayed whole", () =>
+    proxied(() =>
+      Effect.gen(function* () {
+        yield* restored(type)
+        const [message] = yield* Parked.list(queue)
+        expect(message).toMatchObject({ attempts: 4, error: expect.stringMatching(/./), parkedAt: expect.any(Date) })
+        expectWhole(message!)
+        expect(yield* Parked.replay(queue)).toBe(1)
+        const seen: Array<Delivery.Delivery> = []
+        yield* Consumer.start(queue, (delivery) => Effect.sync(() => delivery.attempt === 1 && seen.push(delivery)))
+        yield* eventually(() => seen.length === 1)
+        expectWhole(seen[0]!)
+      })
+    )
+  )
 
   it.scopedLive("is declared by the same policy with the same names and bytes", () =>
     proxied((proxy) =>

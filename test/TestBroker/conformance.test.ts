@@ -1,26 +1,11 @@
 // The same tests on the in-memory broker and on RabbitMQ, so that the one cannot drift from the other.
 import { describe, expect, it } from "@effect/vitest"
 import { Chunk, Effect, Option, Schedule, type Scope, Stream } from "effect"
-import {
-  Channel,
-  type Connection,
-  Consumer,
-  type Delivery,
-  Publisher,
-  Rpc,
-  TestBroker,
-  Topology
-} from "effect-rabbitmq"
-import { connected, quietly, uniqueName } from "../support/live.js"
+import { Channel, type Connection, Consumer, type Delivery, Publisher, Rpc, Topology } from "effect-rabbitmq"
+import { brokers, type Test } from "../support/bothBrokers.js"
+import { uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { atLeast } from "../support/sharedBroker.js"
-
-type Test = Effect.Effect<void, unknown, Connection.Connection | Scope.Scope>
-
-const brokers = [
-  { name: "TestBroker", run: (test: Test) => test.pipe(Effect.scoped, Effect.provide(TestBroker.layer), quietly) },
-  { name: "RabbitMQ", run: (test: Test) => connected()(test) }
-]
 
 const newQueue = <const Type extends string = "classic">(options?: Topology.QueueOptions<Type>) =>
   Topology.queue(uniqueName(), options)

@@ -5,6 +5,7 @@ import * as Option from "effect/Option"
 import type { DecodeFailed, RequestError } from "../../../AmqpError.js"
 import { summarize } from "../../errors/summary.js"
 import { checkMillis, refuse } from "../../errors/validate.js"
+import { NoHandler } from "../../handlers/noHandler.js"
 import { isUndecodable } from "../../message/codec.js"
 import type { FailureMetrics } from "../../telemetry/metrics.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -165,6 +166,9 @@ export class FailureHandler {
       if (this.options.noAck) return Effect.succeed("With noAck it was acked beforehand, and is not tried again.")
       if (delivery.status === "Stale") return Effect.succeed("Its channel has ended, so the broker has taken it back.")
       if (delivery.status !== "Unsettled") return Effect.succeed("It was settled already.")
+      if (Option.exists(error, (each) => each instanceof NoHandler)) {
+        return Effect.succeed(this.retry(delivery, { ...this.mover.defaultPlan, waits: [] }, failure))
+      }
       const { onFailure } = this
       const policy =
         typeof onFailure !== "function"

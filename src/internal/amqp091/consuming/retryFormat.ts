@@ -11,6 +11,7 @@ export const RETRY_EXPIRATION = "x-retry-expiration"
 export const RETRY_USER_ID = "x-retry-user-id"
 export const RETRY_CC = "x-retry-cc"
 export const RETRY_UNSETTLED = "x-retry-unsettled"
+export const RETRY_RUN = "x-retry-run"
 
 export const waitingQueueOf = (queue: string, delayMillis: number): string => `${queue}.retry.${delayMillis}`
 export const parkingQueueOf = (queue: string): string => `${queue}.parked`

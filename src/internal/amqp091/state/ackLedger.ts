@@ -61,6 +61,16 @@ export class AckLedger {
     return true
   }
 
+  /**
+   * Frees the memory of a delivery that is to stay unsettled. An earlier one must stay unsettled here for as long, or a
+   * `multiple` frame could cover this one.
+   */
+  untrack(ackState: AckState): void {
+    if (ackState.status !== "Unsettled") return
+    ackState.status = "Stale"
+    this.outstanding.remove(ackState)
+  }
+
   /** The unsettled deliveries up to and including a tag. */
   unsettledUpTo(tag: number): Array<AckState> {
     return this.outstanding.toArray().filter((ackState) => ackState.tag <= tag && ackState.status === "Unsettled")
