@@ -1,6 +1,10 @@
-// A whole service made of layers: an HTTP endpoint that publishes, a consumer with retries, and a health check.
+// A whole service made of layers: a contract, an HTTP endpoint that publishes, a consumer with retries, a replay of
+// what was parked, and a health check.
 //
 //   curl localhost:3000/orders --json '{"id":"1","item":"book"}'
+//   curl localhost:3000/orders --json '{"id":"2","item":"piano"}'    out of stock, so it is parked
+//   curl localhost:3000/parked
+//   curl localhost:3000/parked/replay -X POST
 //   curl localhost:3000/health
 //
 // SIGTERM or Ctrl-C closes the layers from the top: HTTP first, then running handlers finish, then the connection.
@@ -8,61 +12,78 @@ import { createServer } from "node:http"
 import { HttpRouter, HttpServer, HttpServerRequest, HttpServerResponse } from "@effect/platform"
 import { NodeHttpServer, NodeRuntime } from "@effect/platform-node"
 import { Config, Data, Effect, Layer, Redacted, Schema } from "effect"
-import { Connection, Consumer, Publisher, Topology } from "effect-rabbitmq"
+import { Connection, Contract, Parked, Topology } from "effect-rabbitmq"
 
-const ORDERS = "example.service"
 const Order = Schema.Struct({ id: Schema.NonEmptyString, item: Schema.NonEmptyString })
+const Orders = Contract.make("example.orders", { "order.placed": Order })
+const SHIPPING = "example.shipping"
 
 const Broker = Connection.layerConfig({
   url: Config.redacted("AMQP_URL").pipe(Config.withDefault(Redacted.make("amqp://localhost"))),
   name: "orders service"
 })
 
-const Queues = Layer.scopedDiscard(
-  Effect.acquireRelease(Topology.queue(ORDERS, { type: "quorum" }), () =>
-    // Only an example deletes its queues when it stops.
-    Effect.forEach(["", ".retry.500", ".retry.5000", ".parked"], (suffix) =>
-      Effect.ignoreLogged(Topology.deleteQueue(ORDERS + suffix))
-    )
-  )
+// Only an example deletes its topology when it stops.
+const CleanUp = Layer.scopedDiscard(
+  Effect.addFinalizer(() => {
+    const queues = ["", ".retry.500", ".retry.5000", ".parked"].map((suffix) => Topology.deleteQueue(SHIPPING + suffix))
+    return Effect.ignoreLogged(Effect.all([...queues, Topology.deleteExchange(Orders)]))
+  })
 )
 
 class WarehouseBusy extends Data.TaggedError("WarehouseBusy") {}
+class OutOfStock extends Data.TaggedError("OutOfStock") {}
 
-const ship = Consumer.decoded(Order, (order, { attempt }) =>
+const ship = (order: typeof Order.Type, attempt: number) =>
   Effect.gen(function* () {
+    if (order.item === "piano") return yield* new OutOfStock()
     if (attempt === 1) return yield* new WarehouseBusy()
     yield* Effect.log(`Packing order ${order.id}`)
     yield* Effect.sleep("1 second")
     yield* Effect.log(`Shipped order ${order.id}`)
   })
+
+const Shipping = Contract.layer(
+  Orders,
+  SHIPPING,
+  { "order.placed": (order, { attempt }) => ship(order, attempt) },
+  { concurrency: 4, onFailure: ({ _tag }) => ({ retry: _tag === "OutOfStock" ? [] : ["500 millis", "5 seconds"] }) }
 )
 
-const Shipping = Consumer.layer(ORDERS, ship, { concurrency: 4, onFailure: { retry: ["500 millis", "5 seconds"] } })
+const placeOrder = (orders: Contract.Publisher<typeof Orders.schemas>) =>
+  Effect.gen(function* () {
+    const order = yield* HttpServerRequest.schemaBodyJson(Order)
+    // The caller hears "accepted" only once the broker has the order.
+    return yield* orders.publish("order.placed", order).pipe(
+      Effect.tapError((error) => Effect.logWarning(error.message)),
+      Effect.match({
+        onSuccess: () => HttpServerResponse.empty({ status: 202 }),
+        onFailure: ({ outcome }) => HttpServerResponse.text(outcome, { status: 503 })
+      })
+    )
+  })
 
-const placeOrder = Effect.gen(function* () {
-  const order = yield* HttpServerRequest.schemaBodyJson(Order)
-  const publisher = yield* Publisher.Publisher
-  // The caller hears "accepted" only once the broker has the order.
-  return yield* publisher.publishAs(Order, { routingKey: ORDERS, messageId: order.id, body: order }).pipe(
-    Effect.tapError((error) => Effect.logWarning(error.message)),
-    Effect.match({
-      onSuccess: () => HttpServerResponse.empty({ status: 202 }),
-      onFailure: ({ outcome }) => HttpServerResponse.text(outcome, { status: 503 })
-    })
-  )
-})
+// In production, put these two behind your operators' login.
+const listParked = Effect.flatMap(Parked.list(SHIPPING), (messages) =>
+  HttpServerResponse.json(messages.map(({ error, parkedAt, text }) => ({ text, error, parkedAt })))
+)
+const replayParked = Effect.flatMap(Parked.replay(SHIPPING), (replayed) => HttpServerResponse.json({ replayed }))
 
-const health = Effect.gen(function* () {
-  const connection = yield* Connection.Connection
-  const { _tag } = yield* connection.state
-  return HttpServerResponse.text(_tag, { status: _tag === "Connected" ? 200 : 503 })
-})
+const health = Effect.flatMap(Connection.health, ({ consumers, isReady }) =>
+  HttpServerResponse.json(consumers, { status: isReady ? 200 : 503 })
+)
 
-const Api = HttpRouter.empty.pipe(
-  HttpRouter.post("/orders", placeOrder),
-  HttpRouter.get("/health", health),
-  HttpServer.serve(),
+const Api = Contract.publisher(Orders).pipe(
+  Effect.map((orders) =>
+    HttpRouter.empty.pipe(
+      HttpRouter.post("/orders", placeOrder(orders)),
+      HttpRouter.get("/parked", listParked),
+      HttpRouter.post("/parked/replay", replayParked),
+      HttpRouter.get("/health", health),
+      HttpServer.serve()
+    )
+  ),
+  Layer.unwrapScoped,
   HttpServer.withLogAddress,
   Layer.provide(
     NodeHttpServer.layerConfig(createServer, {
@@ -72,10 +93,4 @@ const Api = HttpRouter.empty.pipe(
   )
 )
 
-Api.pipe(
-  Layer.provide([Publisher.layer(), Shipping]),
-  Layer.provide(Queues),
-  Layer.provide(Broker),
-  Layer.launch,
-  NodeRuntime.runMain
-)
+Api.pipe(Layer.provide(Shipping), Layer.provide(CleanUp), Layer.provide(Broker), Layer.launch, NodeRuntime.runMain)

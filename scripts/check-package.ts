@@ -74,7 +74,7 @@ const checkInstall = async (source: Source, major: Major, env: NodeJS.ProcessEnv
 
   await project.execute([process.execPath, "imports.js"])
   if (major === 4) await checkWrongEntry(project)
-  assert.match(await project.execute([process.execPath, "hello.mjs"], env), /Hello, world/)
+  assert.match(await project.execute([process.execPath, "hello.mjs"], env), /Charging 20/)
   console.log(`  The entry and ${modules.length} subpaths load and type-check, and the README's program runs`)
   for (const { command, name } of source.runtimes) {
     assert.match(await project.execute([...command, "program.js"], env), /Each arrived once/)

@@ -11,14 +11,18 @@ type Printed = (pattern: RegExp) => Promise<RegExpExecArray>
 
 const driveService = async (printed: Printed, terminate: () => void): Promise<void> => {
   const [, port] = await printed(/Listening on http:\/\/127\.0\.0\.1:(\d+)/)
-  const statusOf = async (path: string, body?: object) => {
+  const ask = async (path: string, body?: object) => {
     const request = body && { method: "POST", body: JSON.stringify(body) }
     const response = await fetch(`http://127.0.0.1:${port}${path}`, request)
-    await response.text()
-    return response.status
+    return { status: response.status, text: await response.text() }
   }
+  const statusOf = async (path: string, body?: object) => (await ask(path, body)).status
   assert.equal(await statusOf("/health"), 200, "The health check failed")
   assert.equal(await statusOf("/orders", { id: "" }), 400, "A malformed order was not turned down")
+  assert.equal(await statusOf("/orders", { id: "2", item: "piano" }), 202, "An order was not accepted")
+  await printed(/moved to queue "example.shipping.parked"/)
+  assert.match((await ask("/parked")).text, /OutOfStock/, "The parked order was not listed")
+  assert.equal((await ask("/parked/replay", {})).text, '{"replayed":1}', "The parked order was not replayed")
   assert.equal(await statusOf("/orders", { id: "1", item: "book" }), 202, "An order was not accepted")
   await printed(/Packing order 1/)
   terminate()
