@@ -29,7 +29,7 @@ import {
 import { type ContractPublisher, contractPublisher } from "./internal/amqp091/contract/contractPublisher.js"
 import type { Queue } from "./internal/amqp091/handles.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
-import { runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { runUntilInterrupted, type Startable, startInScope } from "./internal/handlers/lifecycle.js"
 import * as Publisher from "./Publisher.js"
 
 export type { Contract, Schemas } from "./internal/amqp091/contract/contract.js"
@@ -78,7 +78,9 @@ export const layer = <S extends Schemas, H extends Handlers<S>>(
   handlers: H & OnlyKeysOf<S, H>,
   options: ContractConsumerOptions<NoInfer<HandlerError<H>>> = {}
 ): Layer.Layer<never, RequestError, Connection | HandlerServices<S, H>> =>
-  consumerLayer(queue, () => makeContractConsumer<S, H>(contract, queue, handlers, options))
+  consumerLayer(queue, (previous?: Startable<RequestError, ConsumeError>) =>
+    makeContractConsumer<S, H>(contract, queue, handlers, options, previous)
+  )
 
 /** Like `layer`, but consumes as `Consumer.run` does: until it is interrupted. */
 export const run = <S extends Schemas, H extends Handlers<S>>(

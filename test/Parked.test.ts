@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Layer } from "effect"
-import { Connection, Consumer, type Delivery, type Message, Parked, Topology } from "effect-rabbitmq"
+import { Connection, Consumer, type Delivery, type Message, Parked, TestBroker, Topology } from "effect-rabbitmq"
 import { brokers } from "./support/bothBrokers.js"
 import { ascending, fill, isBasic, logged, poll, proxied, range, takeAll, untilCount } from "./support/consuming.js"
 import { connected, uniqueName } from "./support/live.js"
@@ -113,6 +113,14 @@ describe.each(brokers)("on $name", ({ run }) => {
     }).pipe(run)
   )
 })
+
+it.effect("needs no time to pass on TestBroker", () =>
+  Effect.gen(function* () {
+    const queue = yield* parkedNumbers(4)
+    expect([yield* listed(queue), yield* Parked.replay(queue, { where: isEven })]).toEqual([range(4), 2])
+    expect([yield* Parked.discard(queue), yield* Parked.count(queue)]).toEqual([2, 0])
+  }).pipe(Effect.provide(TestBroker.layer))
+)
 
 describe("on RabbitMQ", () => {
   it.scopedLive("lists more often than the delivery limit of a parking queue allows", () =>

@@ -71,15 +71,22 @@ const dispatch = (routes: Map<string, Route>, delivery: Delivery): Effect.Effect
   return Effect.flatMap(decodeMessage(route.format, delivery), (value) => route.handle(value, delivery))
 }
 
-/** Declares the topology too. The consumer's runtime supplies what the handlers require. */
+/**
+ * Declares the topology too, unless it replaces a consumer. Then the connection's record brings that back, and a refusal
+ * that may pass does not end the layer.
+ */
 export const makeContractConsumer = <S extends Schemas, H extends Handlers<S>>(
   contract: Contract<S>,
   queue: string,
   handlers: H,
-  options: ContractConsumerOptions<HandlerError<H>>
+  options: ContractConsumerOptions<HandlerError<H>>,
+  replaces?: Startable<RequestError, ConsumeError>
 ): Effect.Effect<Startable<RequestError, ConsumeError>, RequestError, Connection | HandlerServices<S, H>> =>
   Effect.gen(function* () {
     const routes = yield* validate(() => routesOf(contract, handlers))
-    yield* declareQueue(yield* currentConnection, contract, queue, [...routes.keys()], options.queueOptions)
+    if (replaces === undefined) {
+      yield* declareQueue(yield* currentConnection, contract, queue, [...routes.keys()], options.queueOptions)
+    }
+    // The consumer's runtime supplies what the handlers require.
     return yield* makeQueueConsumer(queue, (delivery) => dispatch(routes, delivery), options as ConsumerOptions)
   })
