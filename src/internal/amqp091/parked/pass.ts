@@ -112,7 +112,9 @@ export class Pass {
   private get openPublisher(): Effect.Effect<Publisher, RequestError, Scope.Scope> {
     const { connection } = this.task
     const settings = publisherSettings(connection, { republish: false, tracing: "never" })
-    return Effect.map(openPublishing(connection, settings), ({ window }) => publisherOf(window))
+    return Effect.map(openPublishing(connection, { ...settings, omitsSuccessMetric: true }), ({ window }) =>
+      publisherOf(window)
+    )
   }
 
   /** Removes each message whose copy is confirmed. It fails if the task's queue did not take one. */
