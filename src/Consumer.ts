@@ -13,15 +13,18 @@ import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
 import { deliveryStream } from "./internal/amqp091/consuming/deliveryStream.js"
 import type { ConsumerOptions, StreamOptions } from "./internal/amqp091/consuming/options.js"
 import { type BatchHandler, type Handler, makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
+import { startQueueConsumer } from "./internal/amqp091/consuming/startConsumer.js"
 import type { Connection } from "./internal/amqp091/managed/service.js"
 import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { BatchKey, type BatchOptions } from "./internal/handlers/batchHandler.js"
-import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { runUntilInterrupted } from "./internal/handlers/lifecycle.js"
+import type { Pausable } from "./internal/handlers/pausable.js"
 import { decodingBatch, decodingKey } from "./internal/handlers/typedBodies.js"
 import { decodeMessage, type Encoded, type DecodingFormat } from "./internal/message/codec.js"
 
 export type { BatchOptions } from "./internal/handlers/batchHandler.js"
 export type { Running } from "./internal/handlers/lifecycle.js"
+export type { Pausable } from "./internal/handlers/pausable.js"
 export type {
   ConsumerOptions as Options,
   FailurePolicy,
@@ -45,8 +48,8 @@ export const start = <E, R>(
   queue: Named,
   handler: Handler<E, R>,
   options: ConsumerOptions<NoInfer<E>> = {}
-): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
-  Effect.flatMap(makeQueueConsumer(queue, handler, options), startInScope)
+): Effect.Effect<Pausable<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
+  startQueueConsumer(queue, (named) => makeQueueConsumer(named, handler, options))
 
 /** A consumer for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again. */
 export const layer = <E, R>(

@@ -12,12 +12,14 @@ import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
 import type { Delivery } from "./internal/amqp091/consuming/delivery.js"
 import type { HandlerOptions, SubscriptionOptions } from "./internal/amqp091/consuming/options.js"
 import { makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
+import { startQueueConsumer } from "./internal/amqp091/consuming/startConsumer.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { type Client, type ClientOptions, openClient } from "./internal/amqp091/rpc/client.js"
 import { type Contract, typedHandler } from "./internal/amqp091/rpc/contract.js"
 import { replying, type RpcHandler } from "./internal/amqp091/rpc/server.js"
 import type { Named } from "./internal/amqp091/topology/queueRef.js"
-import { type Running, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { runUntilInterrupted } from "./internal/handlers/lifecycle.js"
+import type { Pausable } from "./internal/handlers/pausable.js"
 
 export type {
   Client,
@@ -55,8 +57,8 @@ export const start = <E, R>(
   queue: Named,
   handler: RpcHandler<E, R>,
   options: ServerOptions = {}
-): Effect.Effect<Running<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
-  Effect.flatMap(makeServer(queue, handler, options), startInScope)
+): Effect.Effect<Pausable<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
+  startQueueConsumer(queue, (named) => makeServer(named, handler, options))
 
 /** A server for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again. */
 export const layer = <E, R>(

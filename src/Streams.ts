@@ -9,6 +9,7 @@ import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "./AmqpError.js"
 import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
+import { startConsumer } from "./internal/amqp091/consuming/startConsumer.js"
 import { sharedOperations } from "./internal/amqp091/handles.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/amqp091/streams/options.js"
@@ -23,7 +24,8 @@ import type { StreamSettings } from "./internal/amqp091/topology/queueOptions.js
 import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { mergeTables } from "./internal/data/table.js"
 import { validate } from "./internal/errors/validate.js"
-import { type Running as RunningConsumer, runUntilInterrupted, startInScope } from "./internal/handlers/lifecycle.js"
+import { type Running as RunningConsumer, runUntilInterrupted } from "./internal/handlers/lifecycle.js"
+import type { Pausable } from "./internal/handlers/pausable.js"
 import type { Envelope } from "./internal/message/message.js"
 
 export type {
@@ -57,12 +59,15 @@ export const start = <E, R>(
   handler: (delivery: StreamDelivery) => Effect.Effect<unknown, E, R>,
   options: StreamConsumerOptions = {}
 ): Effect.Effect<
-  Running<E | ConsumeError | DecodeFailed>,
+  Running<E | ConsumeError | DecodeFailed> & Pausable<E | ConsumeError | DecodeFailed>,
   RequestError | OffsetStoreFailed,
   Connection | Scope.Scope | R
 > =>
-  Effect.flatMap(makeStreamConsumer(stream, handler, options), (consumer) =>
-    Effect.map(startInScope(consumer), ({ join }) => ({ join, offsets: consumer.offsets }))
+  Effect.map(
+    startConsumer<RequestError | OffsetStoreFailed, E | DecodeFailed, R | Connection, StreamConsumer<E>>((previous) =>
+      makeStreamConsumer(stream, handler, options, previous)
+    ),
+    ({ current, ...pausable }) => ({ ...pausable, offsets: Effect.suspend(() => current().offsets) })
   )
 
 /** A stream consumer for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again where it was. */

@@ -138,7 +138,7 @@ test("Publisher and Message", () => {
 test("Consumer, whose handler's errors stop nothing", () => {
   expectTypeOf(partsOf(Consumer.run(queue, handler))).toEqualTypeOf<[void, Consume, Broker | Database]>()
   expectTypeOf(partsOf(Consumer.start(queue, handler))).toEqualTypeOf<
-    [Consumer.Running<AmqpError.ConsumeError>, Request, Scoped | Database]
+    [Consumer.Pausable<AmqpError.ConsumeError>, Request, Scoped | Database]
   >()
   expectTypeOf(partsOf(Consumer.layer(queue, handler))).toEqualTypeOf<[never, Request, Broker | Database]>()
   expectTypeOf(partsOf(Consumer.stream(queue))).toEqualTypeOf<[Delivery.Delivery, Consume, Broker]>()
@@ -197,7 +197,7 @@ test("Rpc", () => {
   expectTypeOf(partsOf(client.callAs(refusing, queue, { id: 1 }))).toEqualTypeOf<[Order, Call | "Refused", Keys]>()
   expectTypeOf(partsOf(Rpc.serve(queue, handler))).toEqualTypeOf<[void, Consume, Broker | Database]>()
   expectTypeOf(partsOf(Rpc.start(queue, handler))).toEqualTypeOf<
-    [Consumer.Running<AmqpError.ConsumeError>, Request, Scoped | Database]
+    [Consumer.Pausable<AmqpError.ConsumeError>, Request, Scoped | Database]
   >()
   expectTypeOf(partsOf(Rpc.layer(queue, handler))).toEqualTypeOf<[never, Request, Broker | Database]>()
   // @ts-expect-error The reply must keep to the contract.

@@ -13,6 +13,8 @@ export interface JobQueue<D, Job> {
   /** Removes and returns every delivery that has not started. */
   clear(): Array<D>
   deliveriesOf(job: Job): ReadonlyArray<D>
+  /** From now on, no job waits for further deliveries. */
+  stopWaiting?(): void
 }
 
 export class InOrder<D> implements JobQueue<D, D> {
@@ -93,6 +95,7 @@ export class InBatches<D> implements JobQueue<D, Array<D>> {
   private readonly waiting = new Deque<{ readonly delivery: D; readonly dueAt: number }>()
   private readonly alone = new Deque<D>()
   private isDue = false
+  private mayWait = true
   private cancelTimer: Cancel | undefined = undefined
 
   constructor(
@@ -104,6 +107,7 @@ export class InBatches<D> implements JobQueue<D, Array<D>> {
   ) {}
 
   get ready(): number {
+    if (!this.mayWait) return this.alone.size + Math.ceil(this.waiting.size / this.size)
     return this.alone.size + Math.max(Math.floor(this.waiting.size / this.size), this.isDue ? 1 : 0)
   }
 
@@ -131,6 +135,10 @@ export class InBatches<D> implements JobQueue<D, Array<D>> {
 
   deliveriesOf(job: ReadonlyArray<D>): ReadonlyArray<D> {
     return job
+  }
+
+  stopWaiting(): void {
+    this.mayWait = false
   }
 
   private watchFirst(): void {

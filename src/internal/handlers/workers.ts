@@ -86,6 +86,16 @@ export class Workers<Job> {
   stop(): void {
     this.isStopped = true
     for (const worker of this.idle.splice(0)) worker.resume?.(Effect.void)
+    this.changes.notify()
+  }
+
+  get awaitStop(): Effect.Effect<void> {
+    return this.changes.until(() => this.isStopped)
+  }
+
+  /** Waits until no job is running or ready. */
+  get awaitIdle(): Effect.Effect<void> {
+    return this.changes.until(() => this.work.jobQueue.ready === 0 && this.running.length === 0)
   }
 
   /** After `stop`: waits for the running handlers, then interrupts them and waits for their finalizers. */
@@ -175,6 +185,7 @@ export class Workers<Job> {
     }
     const awaitWork = Effect.async<void>((resume) => {
       worker.resume = resume
+      this.changes.notify()
       if (this.isStopped) return resume(Effect.void)
       if (this.pauses > 0 || work.jobQueue.ready <= this.waking) return void this.idle.push(worker)
       this.setWaking(worker, true)

@@ -22,7 +22,10 @@ import { closedAside } from "./consumeAside.js"
 import type { Loss, ManagedSubscription } from "./managedSubscription.js"
 
 /** Whoever declares a missing queue may be about to do so again. These take about three and about fifteen seconds. */
-const ABSENT_ATTEMPTS = { afterCancel: 6, afterOutage: 12 }
+export const ABSENT_ATTEMPTS: Readonly<Record<"afterCancel" | "afterOutage", number>> = {
+  afterCancel: 6,
+  afterOutage: 12
+}
 const WARN_AFTER_FAILURES = 6
 /** A consumer that is lost again sooner than this pauses before it resumes. */
 const STEADY_MILLIS = 1000

@@ -14,12 +14,12 @@ import { readUnsettledCount } from "./retryFormat.js"
 import type { Destination } from "./retryPlan.js"
 
 /** Half of RabbitMQ 4's default limit, which leaves room for further outages while the copy is made. */
-const NEAR_LIMIT = 10
+export const NEAR_LIMIT = 10
 /** A move breaks the order that a single active consumer is there to keep, so it is put off for as long as is safe. */
 const NEAR_LIMIT_IN_ORDER = 17
 
 /** How many returns the broker has counted. A classic queue counts none. */
-export const deliveryCount = ({ headers, redelivered }: QueueDelivery): number => {
+export const deliveryCount = ({ headers, redelivered }: Pick<QueueDelivery, "headers" | "redelivered">): number => {
   const count = headers["x-delivery-count"]
   return redelivered && typeof count === "number" ? count : 0
 }
@@ -30,6 +30,12 @@ const declaredLimit = ({ declaration }: QueueRef): number | undefined => {
   const limit = declaration?.arguments["x-delivery-limit"]
   const value = limit === undefined ? undefined : Number(limit instanceof Typed ? limit.value : limit)
   return value !== undefined && value < 0 ? Infinity : value
+}
+
+/** The delivery count up to which this client returns a message for its own reasons: half the limit, or `atMost`. */
+export const spareReturns = (queue: QueueRef, atMost: number): number => {
+  const limit = declaredLimit(queue)
+  return limit === Infinity ? Infinity : Math.min(atMost, Math.ceil((limit ?? Infinity) / 2))
 }
 
 /** Whether this connection declared the queue with arguments that say what the broker does with a failing message. */

@@ -12,6 +12,7 @@ import { awaitedBy } from "../../reconnect/shutdown.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import type { Named } from "../topology/queueRef.js"
+import { checkPrefetchBytes } from "./byteLimit.js"
 import type { Delivery, QueueDelivery } from "./delivery.js"
 import { LimitGuard } from "./deliveryLimit.js"
 import { leaveQueue } from "./leaveQueue.js"
@@ -36,6 +37,7 @@ const deliveriesOf = (
       const channel = new ManagedChannel(connection)
       const prefetch = yield* validate(() => checkCount("prefetch", options.prefetch ?? 100, MAX_PREFETCH))
       const ref = yield* validate(() => plainQueueRef(connection, queue, options))
+      const bytes = yield* validate(() => checkPrefetchBytes(options.prefetchBytes, ref))
       const metrics = yield* validate(() => failureMetricsOf(connection.background, ref.name, options))
       const mover = new MessageMover(connection, ref, {
         metrics,
@@ -51,11 +53,14 @@ const deliveriesOf = (
             // The broker's own no-ack mode has no limit on what it sends, so the prefetch stays in force.
             noAck: false,
             prefetch,
+            byteLimit: bytes === undefined ? undefined : { bytes, keptCount: () => 0, isSettledByHand: true },
             sharesChannel: false,
             chunkSize: MAX_PREFETCH,
             withPrefetch: (rawChannel, consume) =>
               guard.beforeSubscribe.pipe(
-                Effect.zipRight(rawChannel.call("basic.qos", { prefetchCount: prefetch })),
+                Effect.zipRight(
+                  rawChannel.call("basic.qos", { prefetchCount: pullConsumer.subscription.prefetchFor(prefetch) })
+                ),
                 Effect.zipRight(consume)
               ),
             originOf: mover.origins((delivery) => guard.requeuedOnPurpose(delivery)),

@@ -1,7 +1,7 @@
 /**
- * Keeps waiting and parking queues from expiring while their consumer runs. A policy with `expires` deletes a queue that
- * is not used, with its messages, and publishing does not count as using it. AMQP does not tell whether there is such a
- * policy.
+ * Keeps a consumer's waiting and parking queues from expiring, and its own queue while it is paused. A policy with
+ * `expires` deletes a queue that is not used, with its messages, and publishing does not count as using it. AMQP does
+ * not tell whether there is such a policy.
  *
  * - For a classic queue, a passive declaration is a use.
  * - For a quorum queue only a `basic.get` is, so its first message is fetched and nacked. That is safe only where a nack
@@ -22,6 +22,7 @@ import { kindOf } from "../managed/refusals.js"
 import { perConnection } from "../managed/service.js"
 import { countsNacks } from "../raw/brokerVersion.js"
 import type { RawChannel } from "../raw/rawChannel.js"
+import { expiresOf, isSingleActive, mayBeQuorum, type QueueRef } from "../state/topologyRecord.js"
 import type { Destination, Plan } from "./retryPlan.js"
 
 const ROUND_MILLIS = 1500
@@ -34,7 +35,9 @@ const ROUNDS_AFTER_FAILURE = 10
 const BYTES_PER_ROUND = 256 * 1024
 
 interface Watched {
-  readonly destination: Destination
+  readonly destination: Pick<Destination, "name" | "type">
+  /** Set for the queue of a paused consumer, which even when empty has bindings to lose. */
+  readonly expiresMillis?: number
   roundsToSkip: number
   /** The queues that can exist only if this one does. */
   later: ReadonlyArray<Destination>
@@ -91,9 +94,12 @@ class ExpiryGuard {
         const [next, ...later] = watched.later
         watched.later = []
         if (next !== undefined) watch.add(next, later)
-        if (messageCount === 0) watched.roundsToSkip = ROUNDS_WHILE_EMPTY
-        if (messageCount === 0 || type === "classic" || countsNacks(this.connection.latest)) return Effect.void
-        return Effect.map(this.fetchAndNack(name), (rounds) => void (watched.roundsToSkip = rounds))
+        const { expiresMillis } = watched
+        const mayExpire = messageCount === 0 && expiresMillis === undefined
+        if (mayExpire) watched.roundsToSkip = ROUNDS_WHILE_EMPTY
+        if (mayExpire || type === "classic" || countsNacks(this.connection.latest)) return Effect.void
+        const most = Math.floor((expiresMillis ?? Infinity) / (4 * ROUND_MILLIS))
+        return Effect.map(this.fetchAndNack(name), (rounds) => void (watched.roundsToSkip = Math.min(rounds, most)))
       }
     })
   }
@@ -138,24 +144,50 @@ class ExpiryGuard {
 
 const guardOf = perConnection((connection) => new ExpiryGuard(connection))
 
+/** Whether a queue can go without a consumer, as far as its declaration tells. A single active consumer rules out a get. */
+export const canKeepAlive = (connection: ManagedConnection, queue: QueueRef): boolean => {
+  const expires = expiresOf(queue)
+  const canUse = !mayBeQuorum(queue) || !(countsNacks(connection.latest) || isSingleActive(queue))
+  return expires === Infinity || (canUse && expires >= 2 * ROUND_MILLIS)
+}
+
 /** The queues that are kept alive for one consumer. */
 export class QueueWatch {
   readonly queues: Map<string, Watched> = new Map()
   private isStopped = false
+  private plan: Plan | undefined = undefined
   private cancelDiscovery: Cancel | undefined = undefined
 
   constructor(private readonly connection: ManagedConnection) {}
 
   /** Call also after each copy, since the queue is no longer empty. */
-  add(destination: Destination, later: ReadonlyArray<Destination> = []): void {
+  add(destination: Watched["destination"], later: ReadonlyArray<Destination> = []): void {
     if (this.isStopped) return
     const known = this.queues.get(destination.name)
     this.queues.set(destination.name, { destination, roundsToSkip: 0, later: known?.later ?? later })
     guardOf(this.connection).add(this)
   }
 
+  addPaused(queue: QueueRef): void {
+    const destination = {
+      get name() {
+        return queue.name
+      },
+      type: mayBeQuorum(queue) && !isSingleActive(queue) ? "quorum" : "classic"
+    } as const
+    this.queues.set(queue.name, { destination, expiresMillis: expiresOf(queue), roundsToSkip: 0, later: [] })
+    guardOf(this.connection).add(this)
+  }
+
+  /** Goes on with the queues of a consumer that is stopping. */
+  inherit(other: QueueWatch): void {
+    for (const { destination, later } of other.queues.values()) this.add(destination, later)
+    if (this.plan === undefined && other.plan !== undefined && !this.isStopped) this.discoverLater(other.plan)
+  }
+
   /** The broker logs each check of a missing queue, so a waiting queue is looked for only if the one before it exists. */
   discoverLater(plan: Plan): void {
+    this.plan = plan
     this.cancelDiscovery = this.connection.background.after(DISCOVERY_MILLIS, () => this.discover(plan))
   }
 

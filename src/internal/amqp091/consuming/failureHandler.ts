@@ -79,7 +79,7 @@ export class FailureHandler {
   private readonly onFailure: ConsumerOptions["onFailure"]
   private readonly requeue: DelayedRequeue
   private readonly requeueCounts = new MessageCounts()
-  private readonly mover: MessageMover
+  readonly mover: MessageMover
   private readonly guard: LimitGuard | undefined
   private readonly plans = new WeakMap<RetryPolicy, Plan>()
 

@@ -8,7 +8,7 @@ import * as Runtime from "effect/Runtime"
 import { interruption, makeDeferred } from "#effect/fibers"
 import type { ConsumeError, DecodeFailed, RequestError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
-import type { Cancel } from "../../effect/time.js"
+import { type Cancel, waitAtMost } from "../../effect/time.js"
 import { channelClosedHere } from "../../errors/closed.js"
 import type { JobQueue } from "../../handlers/jobQueue.js"
 import type { EarlyStop } from "../../handlers/scopeGroup.js"
@@ -25,6 +25,7 @@ import type { AckState } from "../state/ackLedger.js"
 import type { QueueRef } from "../state/topologyRecord.js"
 import type { Frame } from "../wire/methodCodec.js"
 import { oversizeOf, type QueueDelivery } from "./delivery.js"
+import { LastDeliveries } from "./lastDeliveries.js"
 import { leaveQueue, stopSubscription } from "./leaveQueue.js"
 import { ManagedSubscription } from "./managedSubscription.js"
 import type { HandlerSettings, SubscriptionSettings } from "./options.js"
@@ -36,6 +37,7 @@ export interface ConsumerStrategy<D extends QueueDelivery, Job> {
   readonly queue: QueueRef
   readonly isStream: boolean
   readonly jobQueue: JobQueue<D, Job>
+  readonly prefetchBytes?: number | undefined
   /** Runs before each `basic.consume`, on the channel that will carry it. A failure counts as that of the consume. */
   beforeSubscribe?(rawChannel: RawChannel): Effect.Effect<void, CallError>
   position?(): Table
@@ -68,6 +70,8 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   private readonly fatal = makeDeferred<never, unknown>()
   private readonly timers = new Set<Cancel>()
   private shutdown: Fiber.Fiber<void> | undefined = undefined
+  /** Set during the first step of a pause. */
+  private last: LastDeliveries<D> | undefined = undefined
 
   constructor(
     private readonly connection: ManagedConnection,
@@ -77,6 +81,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     private readonly strategy: ConsumerStrategy<D, Job>
   ) {
     const { isStream, jobQueue, queue } = strategy
+    const bytes = strategy.prefetchBytes
     this.workers = new Workers<Job>(
       {
         concurrency: handlerSettings.concurrency,
@@ -97,6 +102,8 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
       isStream,
       noAck: false,
       sharesChannel: false,
+      byteLimit:
+        bytes === undefined ? undefined : { bytes, keptCount: () => this.window.kept.size, isSettledByHand: false },
       withPrefetch: (rawChannel, consume) =>
         Effect.suspend(() => {
           this.subscribedAt = connection.background.now()
@@ -178,9 +185,20 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     }
   }
 
+  /** Stops it for a pause. The result waits for its end. */
+  leave(): Effect.Effect<void> {
+    const { isStream, queue } = this.strategy
+    const shutdown = this.shutdown ?? this.beginShutdown(isStream ? undefined : LastDeliveries.of(this.channel, queue))
+    return Effect.asVoid(Fiber.await(shutdown))
+  }
+
   /** Adds a delivery to the job queue. */
   enqueue(delivery: D): void {
-    if (this.shutdown !== undefined) return
+    if (this.shutdown === undefined) this.addJob(delivery)
+    else this.last?.unstarted.push(delivery)
+  }
+
+  private addJob(delivery: D): void {
     const { strategy } = this
     try {
       strategy.jobQueue.add(delivery)
@@ -190,13 +208,33 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     this.workers.wake()
   }
 
-  private beginShutdown(): Fiber.Fiber<void> {
-    if (this.shutdown !== undefined) return this.shutdown
+  private stopHandling(): void {
+    this.last?.unstarted.splice(0)
+    this.last = undefined
+    this.workers.stop()
+    this.strategy.dropped(this.strategy.jobQueue.clear())
+  }
+
+  private handleLast(last: LastDeliveries<D>): Effect.Effect<void> {
+    const handled = last.handleThoseAtRisk((deliveries) => {
+      this.strategy.jobQueue.stopWaiting?.()
+      for (const delivery of deliveries) this.addJob(delivery)
+      return this.workers.awaitIdle
+    })
+    // A stop that comes meanwhile does not wait for this.
+    const step = Effect.raceFirst(handled, this.workers.awaitStop)
+    return Effect.map(waitAtMost(step, this.handlerSettings.drainMillis), () => this.stopHandling())
+  }
+
+  private beginShutdown(last?: LastDeliveries<D>): Fiber.Fiber<void> {
     const { connection, strategy, workers } = this
-    workers.stop()
+    if (last === undefined) this.stopHandling()
+    else for (const delivery of strategy.jobQueue.clear()) last.unstarted.push(delivery)
+    if (this.shutdown !== undefined) return this.shutdown
+    this.last = last
     stopSubscription(this.subscription)
-    strategy.dropped(strategy.jobQueue.clear())
     const steps = Effect.gen(this, function* () {
+      if (last !== undefined) yield* this.handleLast(last)
       const drained = connection.background.now() - (this.pausedAt ?? Infinity)
       yield* workers.drain(
         Math.max(0, this.handlerSettings.drainMillis - Math.max(0, drained)),
@@ -227,7 +265,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
 
   private deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void {
     this.guard.admit(rawChannel.deliveries.ledger.size - this.window.surplus, frame.body)
-    if (this.shutdown !== undefined) return
+    if (this.shutdown !== undefined && this.last === undefined) return
     const { strategy } = this
     ackState.receivedAt = this.connection.background.now()
     const delivery = strategy.receive(frame, ackState, rawChannel)
@@ -238,6 +276,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   }
 
   private detached(mayBeTimeout: boolean): void {
+    this.last?.unstarted.splice(0)
     const unstarted = this.strategy.jobQueue.clear()
     this.strategy.dropped(unstarted)
     if (mayBeTimeout && this.shutdown === undefined) this.reviewTimeout(unstarted)

@@ -47,6 +47,23 @@ export const leaveQueue = (subscription: ManagedSubscription, channel: ManagedCh
     )
   })
 
+/** Gives every unsettled delivery back in the same way, and has the subscription resume on a new channel. */
+export const leaveToResume = (subscription: ManagedSubscription, rawChannel: RawChannel): Effect.Effect<void> => {
+  const steps = Effect.gen(function* () {
+    rawChannel.deliveries.sendAcks()
+    if (isSingleActive(subscription.queue) !== false && (yield* mayBeSingleActive(subscription, rawChannel))) return
+    const { receivers } = rawChannel.deliveries
+    for (const consumerTag of [...receivers.keys()]) yield* rawChannel.call("basic.cancel", { consumerTag })
+    // A quorum queue's last deliveries may follow `cancel-ok`. With no receiver they would go back ahead of the rest.
+    yield* rawChannel.call("basic.qos", { prefetchCount: 1 })
+    receivers.clear()
+  })
+  return Effect.map(Effect.ignore(subscription.connection.withDeadline("basic.cancel", steps)), () => {
+    subscription.onDelivery = undefined
+    rawChannel.abandon()
+  })
+}
+
 const giveBack = (subscription: ManagedSubscription, rawChannel: RawChannel): Effect.Effect<void, CallError> =>
   Effect.gen(function* () {
     const { deliveries, rawConnection } = rawChannel

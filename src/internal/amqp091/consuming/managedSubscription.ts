@@ -17,6 +17,7 @@ import type { CallError } from "../raw/requests.js"
 import type { AckState } from "../state/ackLedger.js"
 import { mayBeQuorum, type QueueRef } from "../state/topologyRecord.js"
 import type { Frame } from "../wire/methodCodec.js"
+import { ByteLimit, type ByteLimitPlan } from "./byteLimit.js"
 import { consumeAside } from "./consumeAside.js"
 import { ConsumerRecovery } from "./consumerRecovery.js"
 import { warnIfNotExclusive } from "./exclusive.js"
@@ -28,6 +29,7 @@ export interface SubscriptionPlan extends SubscriptionSettings {
   readonly noAck: boolean
   /** Whether the channel serves others too, and so must not be closed for this consumer's sake. */
   readonly sharesChannel: boolean
+  readonly byteLimit?: ByteLimitPlan | undefined
   /** Sets the prefetch on a raw channel, then runs `consume` with nothing in between. */
   withPrefetch(rawChannel: RawChannel, consume: Effect.Effect<void, CallError>): Effect.Effect<void, CallError>
   /** Added to the arguments each time. */
@@ -59,6 +61,7 @@ export class ManagedSubscription implements Subscriber {
   readonly changes: Signal = new Signal()
 
   private readonly recovery = new ConsumerRecovery(this)
+  private readonly byteLimit: ByteLimit | undefined
   private stopObserving: () => void = () => {}
   /** Whether the broker has turned down the first request, and so has never had this consumer. */
   private wasRefused = false
@@ -71,6 +74,12 @@ export class ManagedSubscription implements Subscriber {
     this.connection = channel.connection
     this.queue = plan.queue
     this.isStream = plan.isStream
+    this.byteLimit = plan.byteLimit && new ByteLimit(this, plan.byteLimit)
+  }
+
+  /** The prefetch for the next `basic.consume`. */
+  prefetchFor(wanted: number): number {
+    return this.byteLimit?.prefetchFor(wanted) ?? wanted
   }
 
   /** Whatever its result, `stop` must follow. */
@@ -197,7 +206,7 @@ export class ManagedSubscription implements Subscriber {
   }
 
   private deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void {
-    this.plan.deliver(frame, ackState, rawChannel)
+    if (this.byteLimit?.admits(frame, ackState, rawChannel) !== false) this.plan.deliver(frame, ackState, rawChannel)
     this.onDelivery?.(frame)
   }
 

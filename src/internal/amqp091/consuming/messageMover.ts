@@ -12,6 +12,7 @@ import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { QueueRef } from "../state/topologyRecord.js"
 import type { Origin, QueueDelivery } from "./delivery.js"
+import type { QueueWatch } from "./expiryGuard.js"
 import type { PrefetchWindow } from "./prefetchWindow.js"
 import { type CopyError, Retrier } from "./retrier.js"
 import type { History } from "./retryCopy.js"
@@ -58,6 +59,10 @@ export class MessageMover {
 
   get defaultPlan(): Plan {
     return defaultPlan(this.queue.name, this.context.queueType)
+  }
+
+  get watch(): QueueWatch {
+    return this.retrier.watch
   }
 
   prepare(plan: Plan): Effect.Effect<void, RequestError> {

@@ -79,6 +79,8 @@ export interface ConsumerOptions<E = unknown> extends SubscriptionOptions, Handl
   readonly onFailure?: FailurePolicy | ((error: E, delivery: Delivery) => FailurePolicy) | undefined
   /** How long a delivery is held before it is requeued. Default 1 second. */
   readonly requeueDelay?: Duration.DurationInput | undefined
+  /** The most bytes in the bodies of deliveries that are not yet settled. A larger body comes alone. No limit by default. */
+  readonly prefetchBytes?: number | undefined
   /** Acks each delivery before its handler runs, so a failure or a crash loses it. */
   readonly noAck?: boolean | undefined
 }
@@ -87,6 +89,8 @@ export interface ConsumerOptions<E = unknown> extends SubscriptionOptions, Handl
 export interface StreamOptions extends SubscriptionOptions, MetricOptions {
   /** The most deliveries that are not yet settled. Default 100. */
   readonly prefetch?: number | undefined
+  /** The most bytes in the bodies of deliveries that are not yet settled. A larger body comes alone. No limit by default. */
+  readonly prefetchBytes?: number | undefined
   /** Acks each chunk as the stream hands it over, so a crash loses it. */
   readonly noAck?: boolean | undefined
 }

@@ -21,6 +21,8 @@ export class PrefetchWindow {
   prefetch: number
   readonly kept: Set<QueueDelivery> = new Set()
   private readonly keptByTag = new Map<string | undefined, number>()
+  /** The prefetch before a limit in bytes is applied. */
+  private wanted: number
   private keptBytes = 0
   private extraTag: string | undefined = undefined
   private isAddingExtra = false
@@ -33,7 +35,7 @@ export class PrefetchWindow {
     private readonly handlerSettings: HandlerSettings,
     private readonly background: Background
   ) {
-    this.prefetch = handlerSettings.prefetch
+    this.prefetch = this.wanted = handlerSettings.prefetch
   }
 
   /** How many unsettled deliveries the broker may rightly have sent beyond the prefetch. */
@@ -49,12 +51,14 @@ export class PrefetchWindow {
    * Sets the prefetch, and runs `consume`. A failure shows that the earlier cancel was for a lost queue, not a timeout.
    */
   around(rawChannel: RawChannel, consume: Effect.Effect<void, CallError>): Effect.Effect<void, CallError> {
-    const prefetchCount = this.isShrinkDue ? this.shrunk : this.prefetch
+    const wanted = this.isShrinkDue ? Math.min(this.shrunk, this.wanted) : this.wanted
+    const prefetchCount = this.subscription.prefetchFor(wanted)
     this.isShrinkDue = false
     return Effect.flatMap(Effect.zipRight(rawChannel.call("basic.qos", { prefetchCount }), consume), () => {
-      const before = this.prefetch
+      const before = this.wanted
+      this.wanted = wanted
       this.prefetch = prefetchCount
-      if (prefetchCount === before) return Effect.void
+      if (wanted === before) return Effect.void
       return Effect.logWarning(
         `Deliveries of queue "${this.subscription.queue.name}" waited for a handler until the broker's consumer timeout, ` +
           `so the prefetch is now ${prefetchCount}, not ${before}. Set a lower prefetch for jobs that are this slow`

@@ -6,11 +6,11 @@ import type { ConsumeError, InvalidInput, RequestError } from "../../../AmqpErro
 import { checkCount, checkMillis, refuse, validate } from "../../errors/validate.js"
 import { type BatchHandlerOf, BatchKey, runBatch } from "../../handlers/batchHandler.js"
 import { ByKey, InBatches, InOrder, type JobQueue } from "../../handlers/jobQueue.js"
-import type { Startable } from "../../handlers/lifecycle.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
 import { type Named, queueRef } from "../topology/queueRef.js"
+import { checkPrefetchBytes } from "./byteLimit.js"
 import { type Delivery, oversizeOf, QueueDelivery } from "./delivery.js"
 import { FailureHandler } from "./failureHandler.js"
 import { HandlerConsumer } from "./handlerConsumer.js"
@@ -23,6 +23,7 @@ import {
   type SubscriptionOptions,
   subscriptionSettingsOf
 } from "./options.js"
+import type { StartedConsumer } from "./startConsumer.js"
 
 /** A handler of batches, from `Consumer.batched` or `Consumer.batchedAs`. */
 export interface BatchHandler<E, R, D = Delivery> extends BatchHandlerOf<D, E, R> {}
@@ -46,7 +47,7 @@ interface Context {
   readonly options: ConsumerOptions
 }
 
-interface QueueConsumer extends Startable<RequestError, ConsumeError> {
+interface QueueConsumer extends StartedConsumer<RequestError, ConsumeError> {
   readonly wake: () => void
   readonly fail: (delivery: QueueDelivery, cause: Cause.Cause<unknown>) => Effect.Effect<void>
 }
@@ -76,6 +77,7 @@ const consumerOf = <Job>(
       queue,
       isStream: false,
       jobQueue,
+      prefetchBytes: checkPrefetchBytes(options.prefetchBytes, queue),
       beforeSubscribe: () => failures.beforeSubscribe,
       receive: (frame, ackState, rawChannel) => {
         const delivery = new QueueDelivery(frame, queue.name, ackState, failures.originOf(rawChannel))
@@ -105,6 +107,8 @@ const consumerOf = <Job>(
     run: handlerConsumer.run,
     stop: (exit) => HandlerConsumer.stop([handlerConsumer], exit),
     early: HandlerConsumer.earlyStop([handlerConsumer]),
+    leave: () => handlerConsumer.leave(),
+    source: { queue, retryQueues: failures.mover.watch },
     registry: connection.consumers,
     health: handlerConsumer.health,
     wake: () => handlerConsumer.workers.wake(),
@@ -125,15 +129,13 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
   const handlerSettings = { ...handlerSettingsOf(options, 2 * size, 16), batchSize: size }
   if (handlerSettings.prefetch < size) refuse("prefetch", `must be at least the size of a batch, which is ${size}`)
   if (options.key !== undefined) refuse("key", "cannot be used with batches")
+  const withinMillis = checkMillis("within", batch.within ?? 100)
+  if (withinMillis === Infinity && options.prefetchBytes !== undefined)
+    refuse("within", "must be finite with prefetchBytes, which may keep a batch from filling")
   // A retried message gets a batch of its own. Otherwise a failed batch would form again after each delay, and one bad
   // message would get all of it parked.
   const isRetry = ({ attempt }: QueueDelivery) => attempt > 1
-  const jobQueue = new InBatches<QueueDelivery>(
-    size,
-    checkMillis("within", batch.within ?? 100),
-    connection.background,
-    isRetry
-  )
+  const jobQueue = new InBatches<QueueDelivery>(size, withinMillis, connection.background, isRetry)
   const handle = (job: Array<QueueDelivery>) => runBatch(job, batch.handle, consumer.fail)
   const consumer: QueueConsumer = consumerOf(context, handlerSettings, jobQueue, handle, (job) => job.forEach(ackOne))
   jobQueue.onReady = consumer.wake
@@ -144,7 +146,7 @@ export const makeQueueConsumer = <E, R>(
   queue: Named,
   handler: Handler<E, R>,
   options: ConsumerOptions<E>
-): Effect.Effect<Startable<RequestError, ConsumeError>, InvalidInput, R | Connection> =>
+): Effect.Effect<StartedConsumer<RequestError, ConsumeError>, InvalidInput, R | Connection> =>
   Effect.flatMap(Effect.zip(currentConnection, Effect.runtime<R>()), ([connection, runtime]) =>
     validate(() => {
       // The runtime supplies `R` to every handler, and only the handler's errors reach `onFailure`.

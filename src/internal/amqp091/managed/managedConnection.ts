@@ -18,8 +18,7 @@ import { Suspects } from "./suspects.js"
 /** A consumer, as far as recovery is concerned. */
 export interface Subscriber {
   readonly queue: QueueRef
-  /** Unset for what only stands in for a consumer. */
-  readonly isStream: boolean | undefined
+  readonly isStream: boolean
   /** Whether a recovery on this raw connection need not wait for it any longer. */
   isRecoveredOn(rawConnection: RawConnection): boolean
 }
@@ -37,6 +36,7 @@ export class ManagedConnection extends RecoveringConnection {
   /** The latest raw connection that finished its handshake, dead or alive. It is set before the application gets the connection. */
   latest!: RawConnection
 
+  private readonly holds = new Set<{ readonly queue: QueueRef }>()
   private isReplayed = false
   private reportedBlock: string | undefined = undefined
 
@@ -83,15 +83,19 @@ export class ManagedConnection extends RecoveringConnection {
 
   /** The broker deletes an auto-delete queue with its last consumer, so the record does too. */
   unsubscribe(subscriber: Subscriber, hasConsumed = true): void {
-    if (!this.subscribers.delete(subscriber) || !hasConsumed) return
-    const { name } = subscriber.queue
-    if (![...this.subscribers].some((other) => other.queue.name === name)) this.record.lastConsumerLeft(name)
+    if (this.subscribers.delete(subscriber) && hasConsumed) this.noteLeft(subscriber.queue)
+  }
+
+  /** Keeps a queue in the record between two consumers, until the result is called. */
+  holdQueue(queue: QueueRef): () => void {
+    const hold = { queue }
+    this.holds.add(hold)
+    return () => void (this.holds.delete(hold) && this.noteLeft(queue))
   }
 
   /** Forgets the queues that have expired, as far as this connection knows, so that no recovery brings them back. */
   forgetExpiredQueues(): void {
-    const consumed = new Set([...this.subscribers].map(({ queue }) => queue.name))
-    this.record.forgetExpired(this.background.now(), consumed)
+    this.record.forgetExpired(this.background.now(), this.queuesInUse)
   }
 
   connected(rawConnection: RawConnection): void {
@@ -126,7 +130,6 @@ export class ManagedConnection extends RecoveringConnection {
     const streams = new Set<string>()
     for (const queue of this.record.queues.values()) (queueType(queue) === "stream" ? streams : queues).add(queue.name)
     for (const { isStream, queue } of this.subscribers) {
-      if (isStream === undefined) continue
       if (!queues.has(queue.name) && !streams.has(queue.name)) (isStream ? streams : queues).add(queue.name)
     }
     this.setReportedBlock(undefined)
@@ -140,6 +143,14 @@ export class ManagedConnection extends RecoveringConnection {
 
   protected get closeSockets(): Effect.Effect<void> {
     return Effect.zipRight(this.sockets.close, this.latest.close)
+  }
+
+  private get queuesInUse(): ReadonlySet<string> {
+    return new Set([...this.subscribers, ...this.holds].map(({ queue }) => queue.name))
+  }
+
+  private noteLeft({ name }: QueueRef): void {
+    if (!this.queuesInUse.has(name)) this.record.lastConsumerLeft(name)
   }
 
   private setReportedBlock(reason: string | undefined): void {

@@ -25,6 +25,7 @@ export class ChannelDeliveries implements AckSource {
   isRecovering = false
   /** How many acks, nacks and rejects have been written. */
   settleFrames = 0
+  onSettlementsWritten: (() => void) | undefined = undefined
 
   private lastTag = 0
   private uncountedAcks = 0
@@ -89,6 +90,7 @@ export class ChannelDeliveries implements AckSource {
     this.hasMovedAcks = false
     metrics.record(this.background, metrics.deliveries.acked, this.uncountedAcks)
     this.uncountedAcks = this.unsentOrphanNacks = 0
+    this.onSettlementsWritten?.()
   }
 
   /** Queues what has been settled so far, for a method whose meaning depends on it. */

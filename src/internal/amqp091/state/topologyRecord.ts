@@ -51,6 +51,12 @@ export const queueType = (queue: QueueRef): unknown => queue.declaration?.argume
 export const isSingleActive = ({ declaration }: QueueRef): boolean | undefined =>
   declaration && declaration.arguments["x-single-active-consumer"] === true
 
+/** For how long the queue may go unused, by its declaration. */
+export const expiresOf = ({ declaration }: QueueRef): number => {
+  const expires = declaration?.arguments["x-expires"]
+  return Number(expires instanceof Typed ? expires.value : (expires ?? Infinity))
+}
+
 export const mayBeQuorum = (queue: QueueRef): boolean =>
   queueType(queue) !== "classic" && !queue.declaration?.exclusive && !queue.declaration?.autoDelete
 
@@ -105,10 +111,8 @@ export class TopologyRecord {
   }
 
   forgetExpired(now: number, consumed: ReadonlySet<string>): void {
-    for (const { declaration, name, usedAt } of [...this.queues.values()]) {
-      const expires = declaration.arguments["x-expires"]
-      const millis = Number(expires instanceof Typed ? expires.value : (expires ?? Infinity))
-      if (now - usedAt >= millis && !consumed.has(name)) this.deleteQueue(name)
+    for (const queue of [...this.queues.values()]) {
+      if (now - queue.usedAt >= expiresOf(queue) && !consumed.has(queue.name)) this.deleteQueue(queue.name)
     }
   }
 

@@ -3,14 +3,14 @@ import * as Effect from "effect/Effect"
 import type * as Runtime from "effect/Runtime"
 import type { ConsumeError, DecodeFailed, InvalidInput, OffsetStoreFailed, RequestError } from "../../../AmqpError.js"
 import { validate } from "../../errors/validate.js"
-import type { Startable } from "../../handlers/lifecycle.js"
+import type { Replaceable } from "../../handlers/pausable.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import { type Named, queueRef } from "../topology/queueRef.js"
 import type { StreamConsumerOptions, StreamDelivery } from "./options.js"
 import { StreamReader } from "./streamReader.js"
 import type { SuperStream } from "./superStream.js"
 
-export interface StreamConsumer<E> extends Startable<
+export interface StreamConsumer<E> extends Replaceable<
   RequestError | OffsetStoreFailed,
   ConsumeError | DecodeFailed | E
 > {
@@ -43,6 +43,11 @@ export const makeStreamConsumer = <E, R>(
       run: Effect.forEach(readers, (reader) => reader.run, { concurrency: "unbounded", discard: true }),
       stop: (exit) => StreamReader.stop(readers, exit),
       early: StreamReader.earlyStop(readers),
+      leave: () =>
+        Effect.all(
+          readers.map((reader) => reader.leave()),
+          { discard: true }
+        ),
       registry: connection.consumers,
       health: () => readers.flatMap((reader) => reader.health()),
       offsets: Effect.sync(() =>

@@ -156,6 +156,10 @@ export class StreamReader {
     return this.handlerConsumer.health
   }
 
+  leave(): Effect.Effect<void> {
+    return this.handlerConsumer.leave()
+  }
+
   static earlyStop(readers: ReadonlyArray<StreamReader>): EarlyStop {
     return HandlerConsumer.earlyStop(readers.map((reader) => reader.handlerConsumer))
   }
