@@ -8,7 +8,7 @@ import type { Table } from "../../data/table.js"
 import { closedByApplication } from "../../errors/closed.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
-import type { CallError } from "../raw/requests.js"
+import { type CallError, causeOf } from "../raw/requests.js"
 import type { QueueRef } from "../state/topologyRecord.js"
 
 /** The closes that a temporary socket got, of which the one consume on it is the certain cause. */
@@ -48,7 +48,7 @@ export const consumeAside = (
     if (socket === undefined) return
     const consume = (rawChannel: RawChannel) => consumeAndCancel(rawChannel, queue, table)
     yield* Effect.catchAll(socket.openChannel(consume), (error) => {
-      const cause = error._tag === "Discarded" ? error.closed : error
+      const cause = causeOf(error)
       if (main.closed !== undefined) return Effect.suspend(() => attempt)
       // A closed channel hurts nobody, so the main socket may ask for itself.
       if (cause._tag === "ChannelClosed" && cause.replyCode !== 0) return Effect.void

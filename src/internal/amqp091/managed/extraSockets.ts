@@ -12,6 +12,7 @@ import * as Scope from "effect/Scope"
 import { forkScope, interruptLater } from "#effect/fibers"
 import type { ConnectError, ConnectionClosed } from "../../../AmqpError.js"
 import { pauseAfter } from "../../reconnect/backoff.js"
+import { Signal } from "../../effect/waiting.js"
 import type { Dialled } from "../../reconnect/connector.js"
 import { AddressChoice } from "../../transport/pipe.js"
 import { blamesClient } from "../raw/closeErrors.js"
@@ -27,6 +28,13 @@ export interface MainLogin {
   readonly secret: Redacted.Redacted<string>
 }
 
+interface SharedSocket {
+  users: number
+  isReady: boolean
+  socket: RawConnection | undefined
+  readonly changes: Signal
+}
+
 /** A node at its limit of connections does not answer at all, and a publish must not time out over that. */
 const CONNECT_MILLIS = 4000
 /** The broker does not see a blocked socket close, which so counts towards a limit for as long as the alarm lasts. */
@@ -40,6 +48,7 @@ export class ExtraSockets {
   /** The main socket itself, if the broker has refused a second. */
   private publishing: RawConnection | undefined = undefined
   private opening: Fiber.RuntimeFiber<void> | undefined = undefined
+  private readonly shared = new WeakMap<RawConnection, SharedSocket>()
   private hasWarned = false
   /** The latest socket for publishers, unless the main one has been shared since. */
   private previous: RawConnection | undefined = undefined
@@ -82,10 +91,43 @@ export class ExtraSockets {
     )
   }
 
+  /** Like `temporary`, with one socket for all who ask at the same time. It closes when the last of their scopes has. */
+  sharedTemporary(main: RawConnection): Effect.Effect<RawConnection | undefined, never, Scope.Scope> {
+    const join = Effect.sync(() => {
+      const shared = this.shared.get(main) ?? this.openShared(main)
+      shared.users++
+      return shared
+    })
+    const leave = (shared: SharedSocket) =>
+      Effect.sync(() => {
+        if (--shared.users === 0) this.shared.delete(main)
+        shared.changes.notify()
+      })
+    return Effect.flatMap(Effect.acquireRelease(join, leave), (shared) =>
+      Effect.map(
+        shared.changes.until(() => shared.isReady),
+        () => shared.socket
+      )
+    )
+  }
+
   get close(): Effect.Effect<void> {
     return Effect.suspend(() =>
       Effect.forEach([...this.all], (socket) => socket.close, { concurrency: "unbounded", discard: true })
     )
+  }
+
+  private openShared(main: RawConnection): SharedSocket {
+    const shared: SharedSocket = { users: 0, isReady: false, socket: undefined, changes: new Signal() }
+    this.shared.set(main, shared)
+    const serve = Effect.flatMap(this.temporary(main), (socket) => {
+      shared.socket = socket
+      shared.isReady = true
+      shared.changes.notify()
+      return shared.changes.until(() => this.shared.get(main) !== shared)
+    })
+    this.connection.background.fork(Effect.scoped(serve))
+    return shared
   }
 
   private servePublishing(main: RawConnection): Effect.Effect<void> {

@@ -24,6 +24,9 @@ export class Discarded {
   ) {}
 }
 
+/** For a request that is not sent again: the close that discarded it, or else its own error. */
+export const causeOf = <E>(error: E | Discarded): E | Closed => (error instanceof Discarded ? error.closed : error)
+
 export type CallError = Closed | Discarded | RequestTimeout | InvalidInput
 
 export type RequestName = { [Name in MethodName]: `${Name}-ok` extends MethodName ? Name : never }[MethodName]
