@@ -8,6 +8,7 @@ const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 
 /** From the top. Imports, of types too, go sideways or down. */
 const amqp091 = (...parts) => parts.map((part) => `internal/amqp091/${part}`)
+const stream = (...parts) => parts.map((part) => `internal/stream/${part}`)
 const layers = [
   ["*"],
   amqp091("testBroker", "channel", "rpc", "streams", "contract", "parked", "handles.ts"),
@@ -16,21 +17,25 @@ const layers = [
   amqp091("topology"),
   amqp091("managed"),
   amqp091("raw"),
-  // Nothing below this line knows a protocol, but for the pure part of AMQP 0-9-1, which `protocols` keeps apart.
+  stream("consuming", "publishing"),
+  stream("topology"),
+  stream("managed"),
+  stream("raw", "message"),
+  // Nothing below this line knows a protocol, but for the pure parts of each, which `protocols` keeps apart.
   ["internal/publishing"],
   ["internal/reconnect", "internal/handlers"],
   ["internal/transport"],
-  ["internal/credentials", "internal/message", "internal/telemetry"],
+  ["internal/credentials", "internal/message", "internal/telemetry", "internal/topology"],
   ["internal/errors", "AmqpError.ts"],
   ["internal/effect"],
   // Pure from here on: no Effect and no I/O, and being the lowest layers, none through an import either.
-  amqp091("state"),
-  amqp091("wire"),
+  [...amqp091("state"), ...stream("state")],
+  [...amqp091("wire"), ...stream("wire"), "internal/amqp10"],
   ["internal/bytes", "internal/data"]
 ]
 
 /** Only a public module, or a file of the same folder, may import from one of these. */
-const protocols = ["internal/amqp091"]
+const protocols = ["internal/amqp091", "internal/stream"]
 
 const untypedExport =
   "ExportNamedDeclaration > VariableDeclaration > VariableDeclarator:not([id.typeAnnotation])" +
@@ -127,7 +132,7 @@ export default defineConfig(
     rules: { "no-restricted-properties": "off" }
   },
   {
-    files: ["src/internal/{amqp091/state,amqp091/wire,bytes,data}/**/*.ts"],
+    files: ["src/internal/{amqp091/state,amqp091/wire,amqp10,stream/state,stream/wire,bytes,data}/**/*.ts"],
     rules: {
       "no-restricted-imports": [
         "error",

@@ -15,12 +15,12 @@ import type { ConsumerOptions, StreamOptions } from "./internal/amqp091/consumin
 import { type BatchHandler, type Handler, makeQueueConsumer } from "./internal/amqp091/consuming/queueConsumer.js"
 import { startQueueConsumer } from "./internal/amqp091/consuming/startConsumer.js"
 import type { Connection } from "./internal/amqp091/managed/service.js"
-import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { BatchKey, type BatchOptions } from "./internal/handlers/batchHandler.js"
 import { runUntilInterrupted } from "./internal/handlers/lifecycle.js"
 import type { Pausable } from "./internal/handlers/pausable.js"
 import { decodingBatch, decodingKey } from "./internal/handlers/typedBodies.js"
-import { decodeMessage, type Encoded, type DecodingFormat } from "./internal/message/codec.js"
+import { decodeMessage, type DecodingFormat, type Encoded } from "./internal/message/codec.js"
+import type { Named } from "./internal/topology/named.js"
 
 export type { BatchOptions } from "./internal/handlers/batchHandler.js"
 export type { Running } from "./internal/handlers/lifecycle.js"
@@ -76,10 +76,10 @@ export const decoded =
     Effect.flatMap(decodeMessage(format, delivery), (value) => handler(value, delivery))
 
 /** A handler that gets deliveries in batches. Its result counts for each one that it has not settled by hand. */
-export const batched = <E, R>(
+export const batched = <E, R, D = Delivery>(
   options: BatchOptions,
-  handler: (deliveries: ReadonlyArray<Delivery>) => Effect.Effect<unknown, E, R>
-): BatchHandler<E, R> => ({ [BatchKey]: { ...options, handle: (deliveries) => handler(deliveries) } })
+  handler: (deliveries: ReadonlyArray<D>) => Effect.Effect<unknown, E, R>
+): BatchHandler<E, R, D> => ({ [BatchKey]: { ...options, handle: (deliveries) => handler(deliveries) } })
 
 /**
  * Like `batched`, with the bodies decoded. Each value has the index of its delivery. A body that does not decode is left

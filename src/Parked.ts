@@ -8,7 +8,7 @@ import type { PublishError, RequestError } from "./AmqpError.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
 import type { ParkedMessage } from "./internal/amqp091/parked/parkedMessage.js"
 import { countParked, type ParkedOptions, runTask } from "./internal/amqp091/parked/task.js"
-import type { Named } from "./internal/amqp091/topology/queueRef.js"
+import type { Named } from "./internal/topology/named.js"
 
 export type { ParkedMessage as Message } from "./internal/amqp091/parked/parkedMessage.js"
 export type { ParkedOptions as Options } from "./internal/amqp091/parked/task.js"

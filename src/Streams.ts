@@ -12,29 +12,27 @@ import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
 import { startConsumer } from "./internal/amqp091/consuming/startConsumer.js"
 import { sharedOperations } from "./internal/amqp091/handles.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
-import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./internal/amqp091/streams/options.js"
+import type { StreamConsumerOptions, StreamDelivery } from "./internal/amqp091/streams/options.js"
 import { makeStreamConsumer, type StreamConsumer } from "./internal/amqp091/streams/streamConsumer.js"
 import {
   declareSuperStream as declare,
-  type Partitioning,
   type SuperStream,
   superStreamOf
 } from "./internal/amqp091/streams/superStream.js"
 import type { StreamSettings } from "./internal/amqp091/topology/queueOptions.js"
-import type { Named } from "./internal/amqp091/topology/queueRef.js"
 import { mergeTables } from "./internal/data/table.js"
 import { validate } from "./internal/errors/validate.js"
 import { type Running as RunningConsumer, runUntilInterrupted } from "./internal/handlers/lifecycle.js"
 import type { Pausable } from "./internal/handlers/pausable.js"
+import { FILTER_VALUE } from "./internal/message/filterValue.js"
 import type { Envelope } from "./internal/message/message.js"
+import type { Named } from "./internal/topology/named.js"
+import type { Partitioning } from "./internal/topology/streams.js"
 
-export type {
-  Offset,
-  OffsetStore,
-  StreamConsumerOptions as Options,
-  StreamDelivery
-} from "./internal/amqp091/streams/options.js"
-export type { Partitioning, SuperStream } from "./internal/amqp091/streams/superStream.js"
+export type { Offset, OffsetStore } from "./internal/handlers/streamOptions.js"
+export type { StreamConsumerOptions as Options, StreamDelivery } from "./internal/amqp091/streams/options.js"
+export type { Partitioning } from "./internal/topology/streams.js"
+export type { SuperStream } from "./internal/amqp091/streams/superStream.js"
 
 /** A stream consumer that runs in the background, until its scope closes. */
 export interface Running<E> extends RunningConsumer<E> {

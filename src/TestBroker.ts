@@ -19,8 +19,8 @@ import { type ConnectError, InvalidInput } from "./AmqpError.js"
 import * as Connection from "./Connection.js"
 import type { Broker } from "./internal/amqp091/testBroker/broker.js"
 import type { QueuedMessage, QueueState } from "./internal/amqp091/testBroker/snapshots.js"
-import { type Named, nameOf } from "./internal/amqp091/topology/queueRef.js"
 import { checkInteger, validate } from "./internal/errors/validate.js"
+import { type Named, nameOf } from "./internal/topology/named.js"
 
 export type { QueuedMessage, QueueState } from "./internal/amqp091/testBroker/snapshots.js"
 

@@ -13,12 +13,13 @@ import type { QueueRef } from "./internal/amqp091/state/topologyRecord.js"
 import type { BindingOptions, ExchangeOptions } from "./internal/amqp091/topology/exchangeOptions.js"
 import { declareQueueOn, type Operations } from "./internal/amqp091/topology/operations.js"
 import type { QueueOptions, TemporaryQueueOptions } from "./internal/amqp091/topology/queueOptions.js"
-import { type Named, nameOf, queueRef } from "./internal/amqp091/topology/queueRef.js"
+import { queueRef } from "./internal/amqp091/topology/queueRef.js"
 import {
   type DeleteExchangeOptions,
   type DeleteQueueOptions,
   sharedTopologyChannel
 } from "./internal/amqp091/topology/topologyChannel.js"
+import { type Named, nameOf } from "./internal/topology/named.js"
 
 export type { GetOptions, GetResult } from "./internal/amqp091/consuming/get.js"
 export type {
@@ -26,7 +27,7 @@ export type {
   DeleteQueueOptions,
   QueueStatus
 } from "./internal/amqp091/topology/topologyChannel.js"
-export type { Named } from "./internal/amqp091/topology/queueRef.js"
+export type { Named } from "./internal/topology/named.js"
 export type { BindingOptions, ExchangeOptions } from "./internal/amqp091/topology/exchangeOptions.js"
 export type { Exchange, Queue } from "./internal/amqp091/handles.js"
 export type { QueueOptions, QueueType, TemporaryQueueOptions } from "./internal/amqp091/topology/queueOptions.js"

@@ -7,12 +7,15 @@ import type { BrokerDescriptor, BrokerHandle } from "./types.js"
 const MEMORY_ALARM = "{resource_limit, memory, node()}"
 
 export const makeHandle = (descriptor: BrokerDescriptor, run: (command: Command) => Promise<string>): BrokerHandle => {
-  const { port, tlsPort, version, logFile } = descriptor
+  const { port, tlsPort, streamPort, streamTlsPort, version, logFile } = descriptor
   const ctl = (...args: Array<string>) => run(withArgs(descriptor.ctl, args))
   return {
     url: `amqp://${LOOPBACK}:${port}`,
     port,
     tlsPort,
+    streamUrl: `rabbitmq-stream://${LOOPBACK}:${streamPort}`,
+    streamPort,
+    streamTlsPort,
     version,
     ctl,
     logs: () => readFile(logFile, "utf8"),

@@ -23,8 +23,10 @@ const peerDiscovery = (index: number): BrokerConfig =>
         "cluster_formation.classic_config.nodes.2": nodeName(index)
       }
 
-const defaults = (port: number): BrokerConfig => ({
+const defaults = (port: number, streamPort: number): BrokerConfig => ({
   "listeners.tcp.default": port,
+  "stream.listeners.tcp.default": streamPort,
+  "stream.advertised_host": LOOPBACK,
   // The console is written at once, whereas a log file lags behind what a test has just done.
   "log.console": true,
   "log.console.use_colors": "off",
@@ -75,23 +77,29 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   const dir = join(sandbox.dir, `node${index + 1}`)
   const port = await reservePort(sandbox)
   const tlsPort = await reservePort(sandbox)
+  const streamPort = await reservePort(sandbox)
+  const streamTlsPort = await reservePort(sandbox)
   const command = serverCommand(host, name, dir, await reservePort(sandbox))
 
-  const overrides = typeof options.config === "function" ? options.config({ dir, tlsPort, version }) : options.config
-  const config = { ...defaults(port), ...peerDiscovery(index), ...overrides }
-  // Listeners open one after the other, so the plain one says nothing about TLS.
-  const hasTls = Object.values(config).some((value) => [`${tlsPort}`, `${LOOPBACK}:${tlsPort}`].includes(`${value}`))
-  const ports = hasTls ? [port, tlsPort] : [port]
+  const context = { dir, tlsPort, streamTlsPort, version, index }
+  const overrides = typeof options.config === "function" ? options.config(context) : options.config
+  const config = { ...defaults(port, streamPort), ...peerDiscovery(index), ...overrides }
+  // Listeners open one after the other, so each is waited for.
+  const isUsed = (each: number) =>
+    Object.values(config).some((value) => [`${each}`, `${LOOPBACK}:${each}`].includes(`${value}`))
+  const ports = [port, ...[tlsPort, streamPort, streamTlsPort].filter(isUsed)]
   await writeFiles(dir, {
     "rabbitmq.conf": renderConfig(config),
     "advanced.config": options.advancedConfig ?? "[].\n",
-    enabled_plugins: `[${(options.plugins ?? []).join(",")}].\n`,
+    enabled_plugins: `[${["rabbitmq_stream", ...(options.plugins ?? [])].join(",")}].\n`,
     ...options.files
   })
 
   const descriptor: BrokerDescriptor = {
     port,
     tlsPort,
+    streamPort,
+    streamTlsPort,
     version,
     logFile: join(dir, "console.log"),
     ctl: { file: join(installation.scripts, "rabbitmqctl"), args: ["-n", name], env: command.env, cwd: dir }

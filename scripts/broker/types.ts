@@ -3,15 +3,24 @@ import type { Command } from "./command.js"
 /** Keys and values of `rabbitmq.conf`. */
 export type BrokerConfig = Record<string, string | number | boolean>
 
+/** What the launcher has chosen for a node. */
+export interface NodeContext {
+  readonly dir: string
+  readonly tlsPort: number
+  readonly streamTlsPort: number
+  readonly version: string
+  /** Its place in the cluster, from 0. */
+  readonly index: number
+}
+
 export interface BrokerOptions {
   /** Such as "4.0". No other is ever run in its place. Default: `RABBITMQ_VERSION`, else 4.3 or the next best. */
   readonly version?: string | undefined
   /** Overrides the launcher's settings. A listener that is given as a bare port is bound to loopback. */
-  readonly config?:
-    | BrokerConfig
-    | ((context: { readonly dir: string; readonly tlsPort: number; readonly version: string }) => BrokerConfig)
+  readonly config?: BrokerConfig | ((context: NodeContext) => BrokerConfig)
   /** The text of `advanced.config`. */
   readonly advancedConfig?: string
+  /** Beside `rabbitmq_stream`, which is always on. */
   readonly plugins?: ReadonlyArray<string>
   /** Written into the node's `dir`, by relative path. */
   readonly files?: Readonly<Record<string, string | Uint8Array>>
@@ -25,6 +34,10 @@ export interface BrokerHandle {
   readonly port: number
   /** Reserved for the node, which listens on it only if `config` says so. */
   readonly tlsPort: number
+  readonly streamUrl: string
+  readonly streamPort: number
+  /** Like `tlsPort`, for the stream protocol. */
+  readonly streamTlsPort: number
   /** In full, such as "3.10.8". */
   readonly version: string
   /** Runs `rabbitmqctl` and returns its standard output. Rejects if the command fails. */
@@ -38,6 +51,8 @@ export interface BrokerHandle {
 export interface BrokerDescriptor {
   readonly port: number
   readonly tlsPort: number
+  readonly streamPort: number
+  readonly streamTlsPort: number
   readonly version: string
   readonly logFile: string
   readonly ctl: Command

@@ -11,12 +11,18 @@ const attached = (): BrokerHandle => {
  * The broker of this test run. Other files use it at the same time, so a test that stops a broker or raises an alarm
  * starts its own. It is looked up on use, which lets helpers import this module under `NO_BROKER=1`.
  */
-export const broker: Pick<BrokerHandle, "url" | "port" | "version" | "ctl" | "logs"> = {
+export const broker: Pick<BrokerHandle, "url" | "port" | "streamUrl" | "streamPort" | "version" | "ctl" | "logs"> = {
   get url() {
     return attached().url
   },
   get port() {
     return attached().port
+  },
+  get streamUrl() {
+    return attached().streamUrl
+  },
+  get streamPort() {
+    return attached().streamPort
   },
   get version() {
     return attached().version

@@ -4,6 +4,7 @@ import type { PublishError, RequestError } from "../../AmqpError.js"
 import { encodeMessage, type EncodingFormat, type TypedMessage } from "../message/codec.js"
 import { type Completed, completed, type Message } from "../message/message.js"
 import type { CallOptions } from "../publishing/options.js"
+import type { Named } from "../topology/named.js"
 import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
 import { ManagedChannel } from "./managed/managedChannel.js"
 import type { ManagedConnection } from "./managed/managedConnection.js"
@@ -12,7 +13,6 @@ import { publishShared } from "./publishing/publisher.js"
 import { type QueueRef, queueType } from "./state/topologyRecord.js"
 import type { BindingOptions } from "./topology/exchangeOptions.js"
 import { type Operations, operationsOf } from "./topology/operations.js"
-import type { Named } from "./topology/queueRef.js"
 import {
   type DeleteExchangeOptions,
   type DeleteQueueOptions,

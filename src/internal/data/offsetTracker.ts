@@ -49,6 +49,12 @@ export class OffsetTracker {
     this.unfinished.delete(offset)
   }
 
+  /** Counts all up to this offset that has not been received as needing no handler. */
+  pass(offset: number): void {
+    this.abandonBelow(offset + 1)
+    if (this.highestSeen === undefined || offset > this.highestSeen) this.highestSeen = offset
+  }
+
   /** Gives up on dropped offsets below one that has just arrived: the stream's retention has removed them. */
   abandonBelow(offset: number): number {
     const before = this.dropped

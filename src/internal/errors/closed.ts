@@ -44,3 +44,10 @@ export const networkLost = (error: unknown): ConnectionClosed =>
     replyCode: 0,
     replyText: error === undefined ? "the peer closed the socket" : messageOf(error)
   })
+
+export const heartbeatsMissed = (seconds: number): ConnectionClosed =>
+  new ConnectionClosed({
+    closedBy: "heartbeat",
+    replyCode: 0,
+    replyText: `the broker sent nothing, not even a heartbeat, for ${seconds} s`
+  })

@@ -19,22 +19,33 @@ const isLandmark = (value: unknown): value is Progress["landmark"] =>
   isOffset(value.offset) &&
   (value.digest === undefined || typeof value.digest === "string")
 
+const isChunkMark = (value: unknown): value is Progress["chunk"] =>
+  Predicate.isRecord(value) && isOffset(value.offset) && isInteger(value.timeMillis)
+
 const parseJson = Option.liftThrowable((text: string): unknown => JSON.parse(text))
 
 export const parseCopy = (text: string | undefined): Copy | undefined => {
   const json = Option.getOrUndefined(parseJson(text ?? ""))
   if (!Predicate.isRecord(json)) return undefined
-  const { complete, landmark, offset, passed, serial } = json
+  const { chunk, complete, landmark, offset, passed, serial } = json
   if (!isInteger(serial) || typeof complete !== "boolean" || !isOffset(offset)) return undefined
   if ((landmark !== undefined && !isLandmark(landmark)) || (passed !== undefined && !isOffset(passed))) return undefined
-  return { serial, complete, offset, ...(landmark && { landmark }), ...(passed !== undefined && { passed }) }
+  return {
+    serial,
+    complete,
+    offset,
+    ...(landmark && { landmark }),
+    ...(isChunkMark(chunk) && { chunk }),
+    ...(passed !== undefined && { passed })
+  }
 }
 
 /** Only the stored fields, with their values of this moment. */
-export const snapshot = ({ landmark, offset, passed }: Progress): Progress => ({
+export const snapshot = ({ chunk, landmark, offset, passed }: Progress): Progress => ({
   offset,
   landmark: landmark && { offset: landmark.offset, digest: landmark.digest },
-  passed
+  passed,
+  ...(chunk && { chunk })
 })
 
 export const printCopy = ({ complete, serial, ...progress }: Copy): string =>

@@ -8,17 +8,24 @@ import { interruptLater } from "#effect/fibers"
 import { type Background, waitAtMost } from "../effect/time.js"
 import { Latch } from "../effect/waiting.js"
 import type { Progress } from "./progress.js"
-import type { SavedOffset } from "./savedOffset.js"
 
 const FIRST_SAVE_MILLIS = 1000
 
-export class OffsetSaver {
+export interface OffsetKeeper {
+  /** For logs. */
+  readonly key: string
+  /** Waits for the saves that are under way. */
+  readonly idle: Effect.Effect<void>
+  save(current: () => Progress | undefined): Effect.Effect<void>
+}
+
+export class OffsetSaver<Keeper extends OffsetKeeper = OffsetKeeper> {
   private readonly save: Effect.Effect<void>
   private fiber: Fiber.RuntimeFiber<never> | undefined = undefined
   private isStopped = false
 
   constructor(
-    readonly saved: SavedOffset,
+    readonly saved: Keeper,
     current: () => Progress | undefined,
     private readonly everyMillis: number,
     private readonly background: Background

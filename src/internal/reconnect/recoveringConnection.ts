@@ -80,6 +80,14 @@ export abstract class RecoveringConnection<Failure extends Error = ConsumeError>
     })
   }
 
+  /** Waits for the end of the connection, which is a failure unless the application closed it. */
+  get untilEnded(): Effect.Effect<void, ConnectionClosed> {
+    return Effect.flatMap(
+      this.changes.until(() => this.ended !== undefined),
+      () => (this.ended!.closedBy === "application" ? Effect.void : Effect.fail(this.ended!))
+    )
+  }
+
   /** What is keeping the broker from answering, for the message of a timeout. */
   get stallReason(): string | undefined {
     if (!this.isUp) return "The connection was down"
@@ -91,12 +99,17 @@ export abstract class RecoveringConnection<Failure extends Error = ConsumeError>
     if (!this.isFinished) this.hub.emit(event)
   }
 
-  withDeadline<A, E>(operation: string, request: Effect.Effect<A, E>): Effect.Effect<A, E | RequestTimeout> {
+  /** `obstacle` tells what has held it up, if the connection itself has not. */
+  withDeadline<A, E>(
+    operation: string,
+    request: Effect.Effect<A, E>,
+    obstacle?: () => string | undefined
+  ): Effect.Effect<A, E | RequestTimeout> {
     const timeoutMillis = this.settings.requestTimeoutMillis
     return withTimeout(
       request,
       timeoutMillis,
-      () => new RequestTimeout({ operation, timeoutMillis, detail: this.stallReason })
+      () => new RequestTimeout({ operation, timeoutMillis, detail: this.stallReason ?? obstacle?.() })
     )
   }
 

@@ -5,12 +5,12 @@ import type * as Stream from "effect/Stream"
 import type { BatchFailed, ConsumeError, InvalidInput, PublishError, RequestError } from "../../../AmqpError.js"
 import type { Message } from "../../message/message.js"
 import type { CallOptions } from "../../publishing/options.js"
+import type { Named } from "../../topology/named.js"
 import type { Delivery, RequeueOptions } from "../consuming/delivery.js"
 import type { GetOptions, GetResult } from "../consuming/get.js"
 import type { SubscriptionOptions } from "../consuming/options.js"
 import type { PublisherOptions } from "../publishing/options.js"
 import type { Operations } from "../topology/operations.js"
-import type { Named } from "../topology/queueRef.js"
 import type { Returned } from "./returnedMessages.js"
 
 /** The settings of a channel. The limits on publishing are those of a `Publisher`. */

@@ -3,10 +3,11 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { type Startable, startInScope } from "../../handlers/lifecycle.js"
 import { restarting } from "../../handlers/restarting.js"
+import { type Named, nameOf } from "../../topology/named.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { Replay } from "../managed/replay.js"
 import { type Connection, currentConnection } from "../managed/service.js"
-import { type Named, nameOf, queueRef } from "../topology/queueRef.js"
+import { queueRef } from "../topology/queueRef.js"
 import { mayRestart } from "./consumerRecovery.js"
 
 /** Declares a queue again if this connection had declared it. The consume that follows reports what is wrong. */

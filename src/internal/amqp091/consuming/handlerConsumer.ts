@@ -4,18 +4,19 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import * as Runtime from "effect/Runtime"
+import type * as Runtime from "effect/Runtime"
 import { interruption, makeDeferred } from "#effect/fibers"
 import type { ConsumeError, DecodeFailed, RequestError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import { type Cancel, waitAtMost } from "../../effect/time.js"
 import { channelClosedHere } from "../../errors/closed.js"
 import type { JobQueue } from "../../handlers/jobQueue.js"
-import type { EarlyStop } from "../../handlers/scopeGroup.js"
+import type { HandlerSettings } from "../../handlers/options.js"
+import { forkHandler, type Stoppable } from "../../handlers/stopping.js"
 import { traceHandler } from "../../handlers/traceHandler.js"
 import { Workers } from "../../handlers/workers.js"
 import type { ReadHealth } from "../../reconnect/health.js"
-import { awaitedBy, type Registration } from "../../reconnect/shutdown.js"
+import type { Registration } from "../../reconnect/shutdown.js"
 import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { isNotFound } from "../managed/refusals.js"
@@ -28,7 +29,7 @@ import { oversizeOf, type QueueDelivery } from "./delivery.js"
 import { LastDeliveries } from "./lastDeliveries.js"
 import { leaveQueue, stopSubscription } from "./leaveQueue.js"
 import { ManagedSubscription } from "./managedSubscription.js"
-import type { HandlerSettings, SubscriptionSettings } from "./options.js"
+import type { SubscriptionSettings } from "./options.js"
 import { PrefetchGuard } from "./prefetchGuard.js"
 import { PrefetchWindow } from "./prefetchWindow.js"
 
@@ -58,7 +59,7 @@ export interface ConsumerStrategy<D extends QueueDelivery, Job> {
 /** A handler that has run for this share of the consumer timeout counts as stuck: a lower prefetch would not help. */
 const STUCK_SHARE = 0.9
 
-export class HandlerConsumer<D extends QueueDelivery, Job> {
+export class HandlerConsumer<D extends QueueDelivery, Job> implements Stoppable {
   readonly workers: Workers<Job>
   readonly window: PrefetchWindow
   private readonly channel: ManagedChannel
@@ -74,7 +75,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   private last: LastDeliveries<D> | undefined = undefined
 
   constructor(
-    private readonly connection: ManagedConnection,
+    readonly connection: ManagedConnection,
     private readonly runtime: Runtime.Runtime<never>,
     subscriptionSettings: SubscriptionSettings,
     private readonly handlerSettings: HandlerSettings,
@@ -146,37 +147,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     Deferred.unsafeDone(this.fatal, Exit.failCause(cause))
   }
 
-  static earlyStop<D extends QueueDelivery, Job>(group: ReadonlyArray<HandlerConsumer<D, Job>>): EarlyStop {
-    return {
-      stop: () => group.forEach((each) => each.beginShutdown()),
-      pause: () => {
-        const resumes = group.map((each) => each.pause())
-        return () => resumes.forEach((resume) => resume())
-      }
-    }
-  }
-
-  /**
-   * Each shutdown runs in a fiber of its own. A handler that starts a shutdown must not wait for it: the shutdown waits
-   * for that handler, so they would deadlock.
-   */
-  static stop<D extends QueueDelivery, Job>(
-    group: ReadonlyArray<HandlerConsumer<D, Job>>,
-    exit: Exit.Exit<unknown, unknown>
-  ): Effect.Effect<void> {
-    return Effect.flatMap(awaitedBy.get, (owners) => {
-      const waiting = group.find(({ workers }) => exit._tag === "Failure" && workers.isInterruptor(exit.cause))
-      const shutdowns = group.map((each) => each.beginShutdown())
-      // A handler has interrupted this fiber, and waits for it. So this fiber must wait neither for that handler's
-      // consumer nor, in a later finalizer, for the connection.
-      if (waiting !== undefined) return awaitedBy.add([waiting, waiting.connection])
-      const isInside = group.some((each) => owners.includes(each))
-      return isInside ? Effect.void : Effect.forEach(shutdowns, Fiber.await, { discard: true })
-    })
-  }
-
-  /** No handler starts until the result is called. If it stops before that, the pause counts as time to drain. */
-  private pause(): () => void {
+  pause(): () => void {
     const resume = this.workers.pause()
     this.pausedAt ??= this.connection.background.now()
     return () => {
@@ -226,7 +197,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
     return Effect.map(waitAtMost(step, this.handlerSettings.drainMillis), () => this.stopHandling())
   }
 
-  private beginShutdown(last?: LastDeliveries<D>): Fiber.Fiber<void> {
+  beginShutdown(last?: LastDeliveries<D>): Fiber.Fiber<void> {
     const { connection, strategy, workers } = this
     if (last === undefined) this.stopHandling()
     else for (const delivery of strategy.jobQueue.clear()) last.unstarted.push(delivery)
@@ -255,12 +226,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> {
   }
 
   private fork(effect: Effect.Effect<void>): Fiber.RuntimeFiber<void> {
-    const marked = effect.pipe(
-      Effect.annotateLogs("queue", this.strategy.queue.name),
-      (logged) => awaitedBy.during(logged, [this, this.connection]),
-      Effect.interruptible
-    )
-    return Runtime.runFork(this.runtime, marked, { immediate: false })
+    return forkHandler(this.runtime, this, this.strategy.queue.name, effect)
   }
 
   private deliver(frame: Frame<"basic.deliver">, ackState: AckState, rawChannel: RawChannel): void {

@@ -7,12 +7,12 @@
  */
 import * as Effect from "effect/Effect"
 import type { Background } from "../../effect/time.js"
+import type { HandlerSettings } from "../../handlers/options.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
 import { isSingleActive } from "../state/topologyRecord.js"
 import type { QueueDelivery } from "./delivery.js"
 import type { ManagedSubscription } from "./managedSubscription.js"
-import type { HandlerSettings } from "./options.js"
 
 const MAX_KEPT_COUNT = 10_000
 const MAX_KEPT_BYTES = 64 * 1024 * 1024

@@ -6,23 +6,18 @@ import type { ConsumeError, InvalidInput, RequestError } from "../../../AmqpErro
 import { checkCount, checkMillis, refuse, validate } from "../../errors/validate.js"
 import { type BatchHandlerOf, BatchKey, runBatch } from "../../handlers/batchHandler.js"
 import { ByKey, InBatches, InOrder, type JobQueue } from "../../handlers/jobQueue.js"
+import { failureMetricsOf, type HandlerSettings, handlerSettingsOf, MAX_PREFETCH } from "../../handlers/options.js"
+import { earlyStopOf, stopTogether } from "../../handlers/stopping.js"
+import type { Named } from "../../topology/named.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
-import { type Named, queueRef } from "../topology/queueRef.js"
+import { queueRef } from "../topology/queueRef.js"
 import { checkPrefetchBytes } from "./byteLimit.js"
 import { type Delivery, oversizeOf, QueueDelivery } from "./delivery.js"
 import { FailureHandler } from "./failureHandler.js"
 import { HandlerConsumer } from "./handlerConsumer.js"
-import {
-  type ConsumerOptions,
-  failureMetricsOf,
-  type HandlerSettings,
-  handlerSettingsOf,
-  MAX_PREFETCH,
-  type SubscriptionOptions,
-  subscriptionSettingsOf
-} from "./options.js"
+import { type ConsumerOptions, type SubscriptionOptions, subscriptionSettingsOf } from "./options.js"
 import type { StartedConsumer } from "./startConsumer.js"
 
 /** A handler of batches, from `Consumer.batched` or `Consumer.batchedAs`. */
@@ -105,8 +100,8 @@ const consumerOf = <Job>(
       Effect.map(handlerConsumer.start, () => failures.started())
     ),
     run: handlerConsumer.run,
-    stop: (exit) => HandlerConsumer.stop([handlerConsumer], exit),
-    early: HandlerConsumer.earlyStop([handlerConsumer]),
+    stop: (exit) => stopTogether([handlerConsumer], exit),
+    early: earlyStopOf([handlerConsumer]),
     leave: () => handlerConsumer.leave(),
     source: { queue, retryQueues: failures.mover.watch },
     registry: connection.consumers,

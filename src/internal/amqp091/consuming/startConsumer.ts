@@ -5,11 +5,11 @@ import type { ConsumeError, InvalidInput, OffsetStoreFailed, RequestError } from
 import { refuse, validate } from "../../errors/validate.js"
 import { type Pausable, type Replaceable, startPausable } from "../../handlers/pausable.js"
 import { pauseAfter } from "../../reconnect/backoff.js"
+import type { Named } from "../../topology/named.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
-import { isClosedByApplication, isMissing, kindOf } from "../managed/refusals.js"
+import { isMissing, kindOf } from "../managed/refusals.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import type { QueueRef } from "../state/topologyRecord.js"
-import type { Named } from "../topology/queueRef.js"
 import { restoreQueue } from "./consumerLayer.js"
 import { ABSENT_ATTEMPTS } from "./consumerRecovery.js"
 import { canKeepAlive, QueueWatch } from "./expiryGuard.js"
@@ -36,12 +36,6 @@ const keepQueue = (connection: ManagedConnection, queue: QueueRef): Effect.Effec
     ({ release, watch }) => Effect.suspend(() => (release(), watch.stop))
   )
 
-const untilEnded = (connection: ManagedConnection): Effect.Effect<void, ConsumeError> =>
-  Effect.flatMap(
-    connection.changes.until(() => connection.ended !== undefined),
-    () => (isClosedByApplication(connection.ended!) ? Effect.void : Effect.fail(connection.ended!))
-  )
-
 /** `make` gets the consumer that it replaces, if there is one. */
 export const startConsumer = <StartError extends RequestError | OffsetStoreFailed, E, R, Consumer>(
   make: (
@@ -66,9 +60,9 @@ export const startConsumer = <StartError extends RequestError | OffsetStoreFaile
       whilePaused: ({ source }) =>
         Effect.suspend(() => {
           absences = 0
-          if (source === undefined) return untilEnded(connection)
+          if (source === undefined) return connection.untilEnded
           retryQueues.inherit(source.retryQueues)
-          return Effect.scoped(Effect.zipRight(keepQueue(connection, source.queue), untilEnded(connection)))
+          return Effect.scoped(Effect.zipRight(keepQueue(connection, source.queue), connection.untilEnded))
         }),
       afterFailedResume: (error: RequestError | OffsetStoreFailed, failures) =>
         Effect.gen(function* () {

@@ -4,12 +4,12 @@
  */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import { ConnectionClosed } from "../../../AmqpError.js"
+import type { ConnectionClosed } from "../../../AmqpError.js"
 import { ProtocolError } from "../../bytes/codecErrors.js"
 import type { Table } from "../../data/table.js"
 import { type Background, waitAtMost } from "../../effect/time.js"
 import { Signal } from "../../effect/waiting.js"
-import { channelClosedHere, closedByApplication, networkLost } from "../../errors/closed.js"
+import { channelClosedHere, closedByApplication, heartbeatsMissed, networkLost } from "../../errors/closed.js"
 import type { FrameReader } from "../../transport/frameReader.js"
 import { FreezeWatch } from "../../transport/freezeWatch.js"
 import { Heartbeat } from "../../transport/heartbeat.js"
@@ -148,10 +148,7 @@ export class RawConnection {
       heartbeatSeconds,
       this.writer,
       () => this.pausers.size > 0,
-      (seconds) => {
-        const replyText = `the broker sent nothing, not even a heartbeat, for ${seconds} s`
-        this.end(new ConnectionClosed({ closedBy: "heartbeat", replyCode: 0, replyText }))
-      }
+      (seconds) => this.end(heartbeatsMissed(seconds))
     )
   }
 

@@ -4,8 +4,8 @@ import { currentSpan } from "#effect/telemetry"
 import type { Table } from "../../data/table.js"
 import { contextHeader } from "../../telemetry/traceContext.js"
 import { describeSpan, isTraced, type Tracing, withMessagingSpan } from "../../telemetry/tracing.js"
+import { type Named, nameOf } from "../../topology/named.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
-import { type Named, nameOf } from "../topology/queueRef.js"
 
 /** `call` gets the headers that carry the span to the server, if there is one. */
 export const traceCall = <A, E, R>(

@@ -9,23 +9,25 @@ import type * as Runtime from "effect/Runtime"
 import { type ConsumeError, DecodeFailed, type OffsetStoreFailed, type RequestError } from "../../../AmqpError.js"
 import type { OffsetTracker } from "../../data/offsetTracker.js"
 import { checkGivenName, checkMillis, refuse } from "../../errors/validate.js"
+import { Filter } from "../../handlers/filter.js"
 import { ByKey, InOrder } from "../../handlers/jobQueue.js"
 import { OffsetSaver } from "../../handlers/offsetSaver.js"
+import { failureMetricsOf, handlerSettingsOf } from "../../handlers/options.js"
 import type { Progress } from "../../handlers/progress.js"
 import { SavedOffset } from "../../handlers/savedOffset.js"
 import type { EarlyStop } from "../../handlers/scopeGroup.js"
+import { earlyStopOf, stopTogether } from "../../handlers/stopping.js"
 import type { ReadHealth } from "../../reconnect/health.js"
 import type { FailureMetrics } from "../../telemetry/metrics.js"
 import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
 import { logFailure } from "../consuming/failureHandler.js"
 import { HandlerConsumer } from "../consuming/handlerConsumer.js"
-import { failureMetricsOf, handlerSettingsOf, subscriptionSettingsOf } from "../consuming/options.js"
+import { subscriptionSettingsOf } from "../consuming/options.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { AckState } from "../state/ackLedger.js"
 import { type QueueRef, queueType } from "../state/topologyRecord.js"
 import type { Frame } from "../wire/methodCodec.js"
-import { Filter } from "./filter.js"
 import { MessageLandmark } from "./messageLandmark.js"
 import { startOf, type StreamConsumerOptions, type StreamDelivery } from "./options.js"
 import { Position } from "./position.js"
@@ -66,10 +68,10 @@ export class StreamReader {
   /** Where the reader that this one replaces had got to. It wins over the saved offset, which may lag. */
   inherited: Progress | undefined = undefined
   private readonly handlerConsumer: HandlerConsumer<Entry, Entry>
-  private readonly filter: Filter | undefined
+  private readonly filter: Filter<StreamDelivery> | undefined
   private readonly position: Position
   private readonly retention: RetentionWatch
-  private readonly saver: OffsetSaver | undefined
+  private readonly saver: OffsetSaver<SavedOffset> | undefined
   private readonly metrics: FailureMetrics
   private hasBegun = false
   private isFinished = false
@@ -114,7 +116,10 @@ export class StreamReader {
         isStream: true,
         jobQueue: key === undefined ? new InOrder() : new ByKey<Entry>(key),
         beforeSubscribe: (rawChannel) => position.prepare(rawChannel),
-        position: () => ({ ...filter?.arguments, "x-stream-offset": position.argument }),
+        position: () => ({
+          ...(filter && { "x-stream-filter": [...filter.values], "x-stream-match-unfiltered": filter.matchUnfiltered }),
+          "x-stream-offset": position.argument
+        }),
         receive: (frame, ackState, rawChannel) => this.receive(frame, ackState, rawChannel),
         handle,
         succeeded: (entry) => entry.finish(),
@@ -161,11 +166,11 @@ export class StreamReader {
   }
 
   static earlyStop(readers: ReadonlyArray<StreamReader>): EarlyStop {
-    return HandlerConsumer.earlyStop(readers.map((reader) => reader.handlerConsumer))
+    return earlyStopOf(readers.map((reader) => reader.handlerConsumer))
   }
 
   static stop(readers: ReadonlyArray<StreamReader>, exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
-    return HandlerConsumer.stop(
+    return stopTogether(
       readers.map((reader) => reader.handlerConsumer),
       exit
     )

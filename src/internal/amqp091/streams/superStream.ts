@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import type { RequestError } from "../../../AmqpError.js"
 import { hashKey } from "../../data/murmur3.js"
 import { Typed } from "../../data/table.js"
-import { checkCount, checkGivenName, refuse } from "../../errors/validate.js"
+import { checkGivenName } from "../../errors/validate.js"
+import { bindingKeysOf, type Partitioning } from "../../topology/streams.js"
 import type { Operations } from "../topology/operations.js"
 import type { StreamSettings } from "../topology/queueOptions.js"
 
@@ -17,21 +18,6 @@ export interface SuperStream {
    * the official stream clients do. With named ones it must be one of the names.
    */
   readonly route: (key: string) => { readonly exchange: string; readonly routingKey: string; readonly mandatory: true }
-}
-
-/** The partitions of a super stream: how many, or their binding keys. AMQP cannot ask the broker for them. */
-export interface Partitioning {
-  readonly partitions: number | ReadonlyArray<string>
-}
-
-const MAX_PARTITIONS = 10_000
-
-const bindingKeysOf = ({ partitions }: Partitioning): ReadonlyArray<string> => {
-  if (typeof partitions === "number") {
-    return Array.from({ length: checkCount("partitions", partitions, MAX_PARTITIONS) }, (_, index) => String(index))
-  }
-  const isValid = Array.isArray(partitions) && partitions.length > 0 && new Set(partitions).size === partitions.length
-  return isValid ? partitions : refuse("partitions", "must be a count, or a list of different keys")
 }
 
 /** Throws `InvalidInput`. */

@@ -1,10 +1,11 @@
 /** The typed options of exchanges and bindings. */
 import { mergeTables, type Table } from "../../data/table.js"
 import { checkChoice, checkGivenName, checkText } from "../../errors/validate.js"
+import { type Named, nameOf } from "../../topology/named.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { Binding, ExchangeDeclaration } from "../state/topologyRecord.js"
 import { checkFlag, checkTable } from "./checks.js"
-import { type Named, nameOf, queueRef } from "./queueRef.js"
+import { queueRef } from "./queueRef.js"
 
 /** The options of an exchange. */
 export interface ExchangeOptions {

@@ -1,11 +1,9 @@
 /** Declarations that the broker accepts, and then does not honour. */
 import { InvalidInput } from "../../../AmqpError.js"
 import { type FieldValue, Typed } from "../../data/table.js"
+import { MAX_STREAM_PATH_BYTES } from "../../topology/streams.js"
 import type { RawConnection } from "../raw/rawConnection.js"
 import type { QueueDeclaration } from "../state/topologyRecord.js"
-
-/** A stream's folder is named for its virtual host, its name and the time, and a file name has at most 255 bytes. */
-const MAX_STREAM_PATH_BYTES = 234
 
 /** False for another product, whose versions mean something else. */
 const isBefore = ({ negotiated }: RawConnection, version: string): boolean => {

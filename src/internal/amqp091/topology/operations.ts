@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { RequestError } from "../../../AmqpError.js"
 import { validate } from "../../errors/validate.js"
+import type { Named } from "../../topology/named.js"
 import type { Binding, QueueRef } from "../state/topologyRecord.js"
 import {
   bindingOf,
@@ -11,7 +12,7 @@ import {
   type ExchangeOptions
 } from "./exchangeOptions.js"
 import { type AnyQueueOptions, queueDeclaration, type QueueOptions } from "./queueOptions.js"
-import { type Named, queueRef } from "./queueRef.js"
+import { queueRef } from "./queueRef.js"
 import type { DeleteExchangeOptions, DeleteQueueOptions, QueueStatus, TopologyChannel } from "./topologyChannel.js"
 
 type Request<A = void> = Effect.Effect<A, RequestError>

@@ -10,10 +10,11 @@ import {
   checkText,
   refuse
 } from "../../errors/validate.js"
+import { type Named, nameOf } from "../../topology/named.js"
+import { ageArgument } from "../../topology/streams.js"
 import type { QueueDeclaration } from "../state/topologyRecord.js"
 import { MAX_TTL_MILLIS } from "../wire/protocol.js"
 import { checkFlag, checkTable } from "./checks.js"
-import { type Named, nameOf } from "./queueRef.js"
 
 interface Common {
   /** Raw arguments. A typed option wins over the same argument here. */
@@ -143,9 +144,6 @@ const oneOf =
     checkChoice(field, value, choices)
 const texts: Convert<ReadonlyArray<string>> = (field, values) =>
   Array.isArray(values) ? values.map((each: string) => checkText(field, each)) : refuse(field, "must be an array")
-
-export const ageArgument = (field: string, age: Duration.DurationInput): string =>
-  `${checkInteger(field, Math.ceil(checkMillis(field, age, 1) / 1000), 1, Number.MAX_SAFE_INTEGER)}s`
 
 const argumentsOf = (options: AnyQueueOptions): Table => {
   const table: Record<string, FieldValue> = {}

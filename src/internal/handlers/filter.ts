@@ -1,27 +1,31 @@
 /** A reader's filter. The broker leaves out only whole chunks, and only most of those with no match. */
 import * as Effect from "effect/Effect"
-import type { Table } from "../../data/table.js"
-import type { Background } from "../../effect/time.js"
-import { refuse } from "../../errors/validate.js"
-import { FILTER_VALUE, type StreamConsumerOptions, type StreamDelivery } from "./options.js"
+import type { Table } from "../data/table.js"
+import type { Background } from "../effect/time.js"
+import { refuse } from "../errors/validate.js"
+import { FILTER_VALUE } from "../message/filterValue.js"
+import type { FilterOptions } from "./streamOptions.js"
 
-export class Filter {
-  /** For `basic.consume`. */
-  readonly arguments: Table
-  private readonly values: ReadonlySet<unknown>
+interface Filtered {
+  readonly queue: string
+  readonly offset: number
+  readonly headers: Table
+}
+
+export class Filter<D extends Filtered> {
+  readonly values: ReadonlySet<string>
   private hasWarned = false
 
   private constructor(
     values: ReadonlyArray<string>,
-    private readonly options: StreamConsumerOptions,
+    private readonly options: FilterOptions<D>,
     private readonly background: Background
   ) {
     this.values = new Set(values)
-    this.arguments = { "x-stream-filter": values, "x-stream-match-unfiltered": options.matchUnfiltered }
   }
 
   /** Throws `InvalidInput`. */
-  static of(options: StreamConsumerOptions, background: Background): Filter | undefined {
+  static of<D extends Filtered>(options: FilterOptions<D>, background: Background): Filter<D> | undefined {
     const { filter, filterValue } = options
     if (filterValue !== undefined && typeof filterValue !== "function") refuse("filterValue", "must be a function")
     if (filter === undefined) return undefined
@@ -32,18 +36,22 @@ export class Filter {
     return new Filter(values, options, background)
   }
 
+  get matchUnfiltered(): boolean | undefined {
+    return this.options.matchUnfiltered
+  }
+
   /** Throws what `filterValue` throws. */
-  admits(delivery: StreamDelivery, hasBody: boolean): boolean {
+  admits(delivery: D, hasBody: boolean): boolean {
     const { filterValue, matchUnfiltered } = this.options
     // The value may be in the body, so a message that came without it cannot be ruled out.
     if (filterValue !== undefined && !hasBody) return true
     const value = filterValue?.(delivery) ?? delivery.headers[FILTER_VALUE]
-    if (value !== undefined) return this.values.has(value)
+    if (value !== undefined) return this.values.has(value as string)
     if (matchUnfiltered === undefined && !this.hasWarned) this.warn(delivery)
     return matchUnfiltered === true
   }
 
-  private warn({ offset, queue }: StreamDelivery): void {
+  private warn({ offset, queue }: D): void {
     this.hasWarned = true
     const warning =
       `The filter leaves out messages of stream "${queue}" that have no filter value, first at offset ${offset}. ` +
