@@ -12,6 +12,7 @@ import {
   queueWith,
   settlements,
   takeWith,
+  untilCount,
   untilReady
 } from "../support/consuming.js"
 import type { TappedFrame } from "../support/FaultProxy.js"
@@ -217,15 +218,17 @@ describe.concurrent("a retry policy", () => {
     }).pipe(connected())
   )
 
-  it.scopedLive("declares a waiting queue again that somebody has deleted", () =>
+  it.scopedLive("declares a waiting and a parking queue again that somebody has deleted", () =>
     Effect.gen(function* () {
       const queue = yield* queueWith([])
       const seen: Array<Delivery.Delivery> = []
       yield* Consumer.start(queue, failing(seen), classic(5))
       const other = yield* witness()
-      yield* Effect.promise(() => other.deleteQueue(`${queue.name}.retry.5`))
+      for (const suffix of ["retry.5", "parked"])
+        yield* Effect.promise(() => other.deleteQueue(`${queue.name}.${suffix}`))
       yield* fill(queue, ["x"])
-      yield* takeWith(other, `${queue.name}.parked`)
+      yield* untilCount(`${queue.name}.parked`, 1)
+      yield* Topology.checkQueue(`${queue.name}.retry.5`)
       expect(seen.map((d) => d.attempt)).toEqual([1, 2])
     }).pipe(connected())
   )

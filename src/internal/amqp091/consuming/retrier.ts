@@ -62,7 +62,7 @@ export class Retrier {
   copy(delivery: QueueDelivery, destination: Destination, history: History): Effect.Effect<void, CopyError> {
     const { name } = destination
     const publish = Effect.zipRight(
-      this.ensureQueue(destination),
+      Effect.suspend(() => this.ensureQueue(destination)),
       this.publish((username, now) => retryCopy(delivery, username, destination, history, now))
     )
     // Somebody has deleted the queue, or it has expired while it was empty.
