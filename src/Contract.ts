@@ -10,6 +10,7 @@ import type * as Scope from "effect/Scope"
 import type { ConsumeError, RequestError } from "./AmqpError.js"
 import type * as Consumer from "./Consumer.js"
 import { consumerLayer } from "./internal/amqp091/consuming/consumerLayer.js"
+import { startQueueConsumer } from "./internal/amqp091/consuming/startConsumer.js"
 import {
   type Contract,
   type ContractExchangeOptions,
@@ -20,6 +21,7 @@ import {
 } from "./internal/amqp091/contract/contract.js"
 import {
   type ContractConsumerOptions,
+  declareRoutes,
   type HandlerError,
   type Handlers,
   type HandlerServices,
@@ -29,7 +31,7 @@ import {
 import { type ContractPublisher, contractPublisher } from "./internal/amqp091/contract/contractPublisher.js"
 import type { Queue } from "./internal/amqp091/handles.js"
 import { type Connection, currentConnection } from "./internal/amqp091/managed/service.js"
-import { runUntilInterrupted, type Startable, startInScope } from "./internal/handlers/lifecycle.js"
+import { runUntilInterrupted, type Startable } from "./internal/handlers/lifecycle.js"
 import * as Publisher from "./Publisher.js"
 
 export type { Contract, Schemas } from "./internal/amqp091/contract/contract.js"
@@ -79,7 +81,10 @@ export const layer = <S extends Schemas, H extends Handlers<S>>(
   options: ContractConsumerOptions<NoInfer<HandlerError<H>>> = {}
 ): Layer.Layer<never, RequestError, Connection | HandlerServices<S, H>> =>
   consumerLayer(queue, (previous?: Startable<RequestError, ConsumeError>) =>
-    makeContractConsumer<S, H>(contract, queue, handlers, options, previous)
+    Effect.zipRight(
+      previous === undefined ? declareRoutes(contract, queue, handlers, options) : Effect.void,
+      makeContractConsumer<S, H>(contract, queue, handlers, options)
+    )
   )
 
 /** Like `layer`, but consumes as `Consumer.run` does: until it is interrupted. */
@@ -89,7 +94,10 @@ export const run = <S extends Schemas, H extends Handlers<S>>(
   handlers: H & OnlyKeysOf<S, H>,
   options: ContractConsumerOptions<NoInfer<HandlerError<H>>> = {}
 ): Effect.Effect<void, ConsumeError, Connection | HandlerServices<S, H>> =>
-  runUntilInterrupted(makeContractConsumer<S, H>(contract, queue, handlers, options))
+  Effect.zipRight(
+    declareRoutes(contract, queue, handlers, options),
+    runUntilInterrupted(makeContractConsumer<S, H>(contract, queue, handlers, options))
+  )
 
 /** Like `layer`, but consumes as `Consumer.start` does: in the background until the scope closes. */
 export const start = <S extends Schemas, H extends Handlers<S>>(
@@ -97,5 +105,8 @@ export const start = <S extends Schemas, H extends Handlers<S>>(
   queue: string,
   handlers: H & OnlyKeysOf<S, H>,
   options: ContractConsumerOptions<NoInfer<HandlerError<H>>> = {}
-): Effect.Effect<Consumer.Running<ConsumeError>, RequestError, Connection | Scope.Scope | HandlerServices<S, H>> =>
-  Effect.flatMap(makeContractConsumer<S, H>(contract, queue, handlers, options), startInScope)
+): Effect.Effect<Consumer.Pausable<ConsumeError>, RequestError, Connection | Scope.Scope | HandlerServices<S, H>> =>
+  Effect.zipRight(
+    declareRoutes(contract, queue, handlers, options),
+    startQueueConsumer(queue, (named) => makeContractConsumer<S, H>(contract, named, handlers, options))
+  )

@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Option, Schema, type Scope } from "effect"
 import { type Connection, Consumer, Contract, Parked, Topology } from "effect-rabbitmq"
 import { brokers } from "./support/bothBrokers.js"
-import { poll, proxied, takeWith, untilConnected } from "./support/consuming.js"
+import { fill, poll, proxied, takeWith, untilConnected, untilCount } from "./support/consuming.js"
 import { connected, uniqueName, witness } from "./support/live.js"
 import { eventually } from "./support/loopback.js"
 
@@ -35,6 +35,22 @@ describe.each(brokers)("on $name", ({ run }) => {
       yield* poll(Parked.replay(queue), (count) => count === 1)
       yield* eventually(() => seen.length === 4)
       expect(seen).toEqual([{ id: "0" }, [placed, 1], [placed, 2], [placed, 1]])
+    }).pipe(run)
+  )
+
+  it.scopedLive("keeps the messages of a paused consumer in its queue", () =>
+    Effect.gen(function* () {
+      const [Orders, name] = [newContract(), uniqueName()]
+      const seen: Array<unknown> = []
+      const consumer = yield* Contract.start(Orders, name, {
+        "order.placed": (order) => Effect.succeed(seen.push(order))
+      })
+      yield* consumer.pause
+      yield* (yield* Contract.publisher(Orders)).publish("order.placed", placed)
+      yield* untilCount(name, 1)
+      yield* consumer.resume
+      yield* eventually(() => seen.length === 1)
+      expect(seen).toEqual([placed])
     }).pipe(run)
   )
 
@@ -128,6 +144,24 @@ describe("to another client", () => {
         messageId: "own",
         headers: { tenant: "a" }
       })
+    }).pipe(connected())
+  )
+
+  it.scopedLive("comes back in a layer, and parks again, after all its topology was deleted", () =>
+    Effect.gen(function* () {
+      const [Orders, name] = [newContract(), uniqueName()]
+      const seen: Array<unknown> = []
+      yield* Layer.build(Contract.layer(Orders, name, { "order.placed": (order) => Effect.succeed(seen.push(order)) }))
+      const other = yield* witness()
+      const parkOne = Effect.zipRight(fill({ name }, ["no handler"]), untilCount(`${name}.parked`, 1))
+      yield* parkOne
+      yield* Effect.promise(() => other.deleteQueue(`${name}.parked`))
+      yield* Effect.promise(() => other.deleteExchange(Orders.name))
+      yield* Effect.promise(() => other.deleteQueue(name))
+      const orders = yield* Contract.publisher(Orders)
+      yield* poll(Effect.isSuccess(orders.publish("order.placed", placed)), (isRouted) => isRouted)
+      yield* parkOne
+      expect(seen).toEqual([placed])
     }).pipe(connected())
   )
 

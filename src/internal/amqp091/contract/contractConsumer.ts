@@ -1,14 +1,15 @@
 /** Handling the messages of a contract, each by the handler for its routing key. */
 import * as Effect from "effect/Effect"
 import type { DecodingServices } from "#effect/json"
-import type { ConsumeError, DecodeFailed, RequestError } from "../../../AmqpError.js"
+import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "../../../AmqpError.js"
+import type { Named } from "../../topology/named.js"
 import { refuse, validate } from "../../errors/validate.js"
-import type { Startable } from "../../handlers/lifecycle.js"
 import { NoHandler } from "../../handlers/noHandler.js"
 import { decodeMessage } from "../../message/codec.js"
 import type { Delivery } from "../consuming/delivery.js"
 import type { ConsumerOptions } from "../consuming/options.js"
 import { makeQueueConsumer } from "../consuming/queueConsumer.js"
+import type { StartedConsumer } from "../consuming/startConsumer.js"
 import { type Connection, currentConnection } from "../managed/service.js"
 import {
   type AnyFormat,
@@ -71,22 +72,30 @@ const dispatch = (routes: Map<string, Route>, delivery: Delivery): Effect.Effect
   return Effect.flatMap(decodeMessage(route.format, delivery), (value) => route.handle(value, delivery))
 }
 
+/** Declares the exchange, the queue, and a binding for each handler. */
+export const declareRoutes = (
+  contract: Contract<Schemas>,
+  queue: string,
+  handlers: object,
+  { queueOptions }: Pick<ContractConsumerOptions, "queueOptions">
+): Effect.Effect<unknown, RequestError, Connection> =>
+  Effect.gen(function* () {
+    const routes = yield* validate(() => routesOf(contract, handlers))
+    yield* declareQueue(yield* currentConnection, contract, queue, [...routes.keys()], queueOptions)
+  })
+
 /**
- * Declares the topology too, unless it replaces a consumer. Then the connection's record brings that back, and a refusal
- * that may pass does not end the layer.
+ * It declares nothing. For a consumer that replaces another, the connection's record brings the topology back, so a
+ * refusal that may pass does not end it.
  */
 export const makeContractConsumer = <S extends Schemas, H extends Handlers<S>>(
   contract: Contract<S>,
-  queue: string,
+  queue: Named,
   handlers: H,
-  options: ContractConsumerOptions<HandlerError<H>>,
-  replaces?: Startable<RequestError, ConsumeError>
-): Effect.Effect<Startable<RequestError, ConsumeError>, RequestError, Connection | HandlerServices<S, H>> =>
-  Effect.gen(function* () {
-    const routes = yield* validate(() => routesOf(contract, handlers))
-    if (replaces === undefined) {
-      yield* declareQueue(yield* currentConnection, contract, queue, [...routes.keys()], options.queueOptions)
-    }
+  options: ContractConsumerOptions<HandlerError<H>>
+): Effect.Effect<StartedConsumer<RequestError, ConsumeError>, InvalidInput, Connection | HandlerServices<S, H>> =>
+  Effect.flatMap(
+    validate(() => routesOf(contract, handlers)),
     // The consumer's runtime supplies what the handlers require.
-    return yield* makeQueueConsumer(queue, (delivery) => dispatch(routes, delivery), options as ConsumerOptions)
-  })
+    (routes) => makeQueueConsumer(queue, (delivery) => dispatch(routes, delivery), options as ConsumerOptions)
+  )
