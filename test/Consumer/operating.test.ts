@@ -330,6 +330,19 @@ describe.concurrent("prefetchBytes", () => {
     }).pipe(connected())
   )
 
+  it.live("does not make a batch wait for more than the lowered prefetch brings", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith(range(8).map((n) => `${n}`.padEnd(15_000)))
+      const sizes: Array<number> = []
+      const handler = Consumer.batched({ size: 5, within: Infinity }, ({ length }) =>
+        Effect.succeed(sizes.push(length))
+      )
+      yield* Consumer.start(queue, handler, { prefetchBytes })
+      yield* eventually(() => sizes.length === 4)
+      expect(sizes).toEqual([2, 2, 2, 2])
+    }).pipe(inMemory)
+  )
+
   it.live("raises the prefetch again once bodies are small", () =>
     Effect.gen(function* () {
       const broker = yield* TestBroker.TestBroker

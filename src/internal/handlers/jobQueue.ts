@@ -92,6 +92,8 @@ export class ByKey<D> extends InOrder<D> {
 /** A batch is ready when it is full, or when its first delivery has waited long enough. */
 export class InBatches<D> implements JobQueue<D, Array<D>> {
   onReady: () => void = () => {}
+  /** A batch of so many is ready, since no more will come until some are settled. */
+  capacity: () => number = () => Infinity
   private readonly waiting = new Deque<{ readonly delivery: D; readonly dueAt: number }>()
   private readonly alone = new Deque<D>()
   private isDue = false
@@ -108,7 +110,8 @@ export class InBatches<D> implements JobQueue<D, Array<D>> {
 
   get ready(): number {
     if (!this.mayWait) return this.alone.size + Math.ceil(this.waiting.size / this.size)
-    return this.alone.size + Math.max(Math.floor(this.waiting.size / this.size), this.isDue ? 1 : 0)
+    const isDue = this.isDue || this.waiting.size >= this.capacity()
+    return this.alone.size + Math.max(Math.floor(this.waiting.size / this.size), isDue ? 1 : 0)
   }
 
   add(delivery: D): void {

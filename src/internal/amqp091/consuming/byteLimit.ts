@@ -27,6 +27,8 @@ export interface ByteLimitPlan {
   keptCount(): number
   /** Whether the application may leave a delivery unsettled for ever. */
   readonly isSettledByHand: boolean
+  /** No more deliveries are admitted until the earlier ones are settled. */
+  onFull?(): void
 }
 
 /** Throws `InvalidInput`. */
@@ -56,6 +58,11 @@ export class ByteLimit {
     private readonly plan: ByteLimitPlan
   ) {}
 
+  /** How many deliveries are worth waiting for before any is settled. */
+  get capacity(): number {
+    return this.isLeaving ? 1 : this.prefetch
+  }
+
   /** Call for each `basic.consume`. */
   prefetchFor(wanted: number): number {
     this.wanted = wanted
@@ -70,6 +77,7 @@ export class ByteLimit {
     if (prefetch !== undefined) {
       this.maxPrefetch = prefetch
       this.isLeaving = true
+      this.plan.onFull?.()
       this.subscription.connection.background.fork(this.resubscribe(rawChannel))
     }
     if (this.isLeaving && !this.isAtRisk(frame)) {

@@ -104,7 +104,14 @@ export class HandlerConsumer<D extends QueueDelivery, Job> implements Stoppable 
       noAck: false,
       sharesChannel: false,
       byteLimit:
-        bytes === undefined ? undefined : { bytes, keptCount: () => this.window.kept.size, isSettledByHand: false },
+        bytes === undefined
+          ? undefined
+          : {
+              bytes,
+              keptCount: () => this.window.kept.size,
+              isSettledByHand: false,
+              onFull: () => this.workers.wake()
+            },
       withPrefetch: (rawChannel, consume) =>
         Effect.suspend(() => {
           this.subscribedAt = connection.background.now()
@@ -140,6 +147,10 @@ export class HandlerConsumer<D extends QueueDelivery, Job> implements Stoppable 
 
   get health(): ReadHealth {
     return this.subscription.health
+  }
+
+  get capacity(): number {
+    return this.subscription.byteLimit?.capacity ?? Infinity
   }
 
   abort(cause: Cause.Cause<unknown>): void {

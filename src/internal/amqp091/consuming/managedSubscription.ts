@@ -59,9 +59,9 @@ export class ManagedSubscription implements Subscriber {
   isStopped = false
   readonly connection: ManagedConnection
   readonly changes: Signal = new Signal()
+  readonly byteLimit: ByteLimit | undefined
 
   private readonly recovery = new ConsumerRecovery(this)
-  private readonly byteLimit: ByteLimit | undefined
   private stopObserving: () => void = () => {}
   /** Whether the broker has turned down the first request, and so has never had this consumer. */
   private wasRefused = false

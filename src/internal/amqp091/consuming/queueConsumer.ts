@@ -44,6 +44,7 @@ interface Context {
 
 interface QueueConsumer extends StartedConsumer<RequestError, ConsumeError> {
   readonly wake: () => void
+  readonly capacity: () => number
   readonly fail: (delivery: QueueDelivery, cause: Cause.Cause<unknown>) => Effect.Effect<void>
 }
 
@@ -107,6 +108,7 @@ const consumerOf = <Job>(
     registry: connection.consumers,
     health: handlerConsumer.health,
     wake: () => handlerConsumer.workers.wake(),
+    capacity: () => handlerConsumer.capacity,
     fail: (delivery, cause) => failures.handle([delivery], cause)
   }
 }
@@ -125,8 +127,6 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
   if (handlerSettings.prefetch < size) refuse("prefetch", `must be at least the size of a batch, which is ${size}`)
   if (options.key !== undefined) refuse("key", "cannot be used with batches")
   const withinMillis = checkMillis("within", batch.within ?? 100)
-  if (withinMillis === Infinity && options.prefetchBytes !== undefined)
-    refuse("within", "must be finite with prefetchBytes, which may keep a batch from filling")
   // A retried message gets a batch of its own. Otherwise a failed batch would form again after each delay, and one bad
   // message would get all of it parked.
   const isRetry = ({ attempt }: QueueDelivery) => attempt > 1
@@ -134,6 +134,7 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
   const handle = (job: Array<QueueDelivery>) => runBatch(job, batch.handle, consumer.fail)
   const consumer: QueueConsumer = consumerOf(context, handlerSettings, jobQueue, handle, (job) => job.forEach(ackOne))
   jobQueue.onReady = consumer.wake
+  jobQueue.capacity = consumer.capacity
   return consumer
 }
 
