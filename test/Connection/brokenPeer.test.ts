@@ -11,6 +11,7 @@ import {
   nestedTable,
   sized
 } from "../internal/amqp091/wire/bytes.js"
+import { eventually } from "../support/loopback.js"
 import { connectError, poll, take, withPeer } from "../support/requests.js"
 import { type PeerConnection, ScriptedPeer } from "../support/ScriptedPeer.js"
 
@@ -123,7 +124,8 @@ for (const [name, send] of Object.entries(floods)) {
           const channel = yield* Channel.make()
           const { socket } = peer.connection
           socket.pause()
-          yield* Effect.ignore(channel.publish({ body: new Uint8Array(32 * 1024 * 1024) }, { timeout: 200 }))
+          yield* Effect.fork(Effect.ignore(channel.publish({ body: new Uint8Array(32 * 1024 * 1024) })))
+          yield* eventually(() => socket.readableLength > 0)
           socket.cork()
           for (let n = 1; n <= 70_000; n++) send(peer.connection, n)
           socket.uncork()

@@ -99,7 +99,7 @@ describe.concurrent("after the broker's ack timeout", () => {
   let node: Awaited<ReturnType<typeof startBroker>>
   beforeAll(async () => {
     node = await startBroker({
-      advancedConfig: "[{rabbit, [{consumer_timeout, 1000}, {channel_tick_interval, 100}]}]."
+      advancedConfig: "[{rabbit, [{consumer_timeout, 2000}, {channel_tick_interval, 100}]}]."
     })
   })
   afterAll(() => node.dispose())

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Scope, Stream } from "effect"
-import { Channel, Consumer, type Delivery, Streams, type Topology } from "effect-rabbitmq"
+import { Channel, Connection, Consumer, type Delivery, Streams, type Topology } from "effect-rabbitmq"
 import { ascending, foreignQueue, Gates, poll, queueWith, range, takeAll } from "../support/consuming.js"
 import { connected, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -21,9 +21,13 @@ const expectLeft = (queue: Topology.Queue, numbers: Array<number>) =>
     if (atLeast("4.3")) expect(left.filter(({ returns }) => returns > 0)).toEqual([])
   })
 
+const untilFewerThan = (count: number) => poll(Connection.health, ({ consumers }) => consumers.length < count)
+
 /** Stops a consumer while handlers are running, and lets those finish. */
 const stopDuring = (consumer: Fiber.Fiber<unknown, unknown>, finish: Effect.Effect<void>) =>
-  Effect.all([Fiber.interruptFork(consumer), Effect.yieldNow(), Effect.delay(finish, 1), Fiber.await(consumer)])
+  Effect.flatMap(Connection.health, ({ consumers }) =>
+    Effect.all([Fiber.interruptFork(consumer), untilFewerThan(consumers.length), finish, Fiber.await(consumer)])
+  )
 
 describe.each(Object.entries(quorumQueues))("a clean stop on a quorum queue that %s", (_, make) => {
   it.scopedLive("loses no ack, and counts no return", () =>
@@ -173,7 +177,8 @@ describe.concurrent("the consumers of a scope that closes", () => {
         yield* eventually(() => gates.entered.length === 5)
         const closing = yield* Effect.fork(Scope.close(scope, Exit.void))
         // The scope is waiting for the last consumer while the jobs of the others end.
-        yield* Effect.delay(gates.open(0, 1, 2, 3), 1)
+        yield* untilFewerThan(5)
+        yield* gates.open(0, 1, 2, 3)
         yield* eventually(() => gates.left.length >= 4)
         yield* gates.open(4)
         yield* Fiber.join(closing)

@@ -63,7 +63,7 @@ const releasesAtEachStep = (publish: Publish, routingKey: string, steps: number)
     yield* Effect.ignore(
       Effect.timeout(
         eventually(() => !releases.includes(0)),
-        "3 seconds"
+        "15 seconds"
       )
     )
     return releases

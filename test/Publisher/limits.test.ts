@@ -157,13 +157,16 @@ describe.concurrent("send and flush", () => {
 })
 
 describe.concurrent("timeouts", () => {
-  it.scopedLive("a timeout tells whether the message was sent, and a late confirm settles no other", () =>
+  it.scoped("a timeout tells whether the message was sent, and a late confirm settles no other", () =>
     Effect.gen(function* () {
       const { bodies, open, peer, published, untilSent } = yield* silentPeer()
       const publisher = yield* open({ maxInFlight: 1 })
       const sent = yield* publisher.send({ body: "sent" }, { timeout: 300 })
-      const unsent = yield* Effect.flip(publisher.publish({ body: "unsent" }, { timeout: 1 }))
-      expect(unsent).toMatchObject({ _tag: "PublishTimeout", outcome: "NotSent", timeoutMillis: 1 })
+      yield* untilSent(1)
+      const unsent = yield* begin(Effect.flip(publisher.publish({ body: "unsent" }, { timeout: 1 })))
+      yield* TestClock.adjust(1)
+      expect(yield* Fiber.join(unsent)).toMatchObject({ _tag: "PublishTimeout", outcome: "NotSent", timeoutMillis: 1 })
+      yield* TestClock.adjust(299)
       expect(yield* fate(sent)).toBe("PublishTimeout MayHaveArrived")
       const next = yield* publisher.send({ body: "next" })
       yield* untilSent(2)

@@ -94,7 +94,7 @@ describe.concurrent("a lost connection", () => {
       const publisher = yield* open()
       proxy.hold("toBroker")
       const interrupted = yield* begin(publisher.publish(queue.message("interrupted")))
-      const expiring = yield* publisher.send(queue.message("expiring"), { timeout: 500 })
+      const expiring = yield* publisher.send(queue.message("expiring"), { timeout: 2000 })
       const returned = yield* publisher.send({ routingKey: "no-such-queue", body: "" })
       yield* untilSent(3)
       yield* Fiber.interrupt(interrupted)

@@ -1,7 +1,7 @@
 import { Socket } from "node:net"
 import { setImmediate } from "node:timers/promises"
 import { describe, expect, it, vi } from "@effect/vitest"
-import { Effect, Exit, Fiber, Stream } from "effect"
+import { Effect, Exit, Fiber, Stream, TestClock } from "effect"
 import { type Message, Topology } from "effect-rabbitmq"
 import { Random } from "../fuzz/Random.js"
 import { uniqueName } from "../support/live.js"
@@ -117,7 +117,9 @@ describe.concurrent("who owns a body", () => {
   )
 
   for (const ending of ["interruption", "timeout", "cut"] as const) {
-    it.scopedLive(`a lent body that a backed-up socket still holds survives its ${ending}`, () =>
+    // The deadline must not pass before the write, and a reconnect needs the real clock.
+    const test = ending === "timeout" ? it.scoped : it.scopedLive
+    test(`a lent body that a backed-up socket still holds survives its ${ending}`, () =>
       Effect.gen(function* () {
         const { open, peer, published, untilSent } = yield* silentPeer()
         const publisher = yield* open({ closeTimeout: 0, timeout: ending === "timeout" ? 300 : 50_000 })
@@ -127,7 +129,10 @@ describe.concurrent("who owns a body", () => {
         const fiber = yield* begin(fate(publisher.publish(bodySource.lend("", 24 * MB))))
         yield* eventually(() => socket.readableLength > 0)
         if (ending === "interruption") yield* Fiber.interrupt(fiber)
-        if (ending === "timeout") expect(yield* Fiber.join(fiber)).toBe("PublishTimeout MayHaveArrived")
+        if (ending === "timeout") {
+          yield* TestClock.adjust(300)
+          expect(yield* Fiber.join(fiber)).toBe("PublishTimeout MayHaveArrived")
+        }
         expect(bodySource.releases).toEqual([0])
         if (ending === "cut") peer.drop()
         else socket.resume()
@@ -135,8 +140,7 @@ describe.concurrent("who owns a body", () => {
         published()[0]!.connection.answer(published()[0]!)
         yield* bodySource.allBack
         expect(BodySource.isIntact(Buffer.from(published()[0]!.body))).toBe(true)
-      })
-    )
+      }))
   }
 
   it.scopedLive("release runs once on every path", () =>

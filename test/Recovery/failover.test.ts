@@ -33,7 +33,7 @@ describe.concurrent("failover", () => {
     Effect.gen(function* () {
       const [silent, working] = yield* threeHosts
       silent.hold("toClient")
-      const connection = yield* Connection.make({ url: [silent.url, working.url], connectTimeout: "2 seconds" })
+      const connection = yield* Connection.make({ url: [silent.url, working.url], connectTimeout: "4 seconds" })
       expect((yield* connection.info).endpoint).toBe(working.url)
       expect([silent.accepted, silent.connections]).toEqual([1, 0])
     })

@@ -351,11 +351,14 @@ describe.concurrent("the replay", () => {
           for (const _ of range(100)) yield* newQueue({ exclusive: true })
           const healthy = yield* newQueue()
           const frames = proxy.record()
-          const refusals = () => frames.filter((frame) => methodOf(frame) === "channel.close-ok").length
+          const refusals = (among = frames) => among.filter((frame) => methodOf(frame) === "channel.close-ok").length
           const letGo = proxy.halfCut()
           yield* client.seen("Disconnected")
           yield* healthy.publish({ body: "" })
-          expect(refusals()).toBeLessThan(50)
+          // Later rounds add refusals for as long as the publish takes.
+          const declaredAt = frames.findIndex((frame) => methodOf(frame) === "queue.declare-ok")
+          expect(declaredAt).toBeGreaterThan(0)
+          expect(refusals(frames.slice(0, declaredAt))).toBeLessThan(50)
           yield* client.survive(letGo)
 
           const before = refusals()
@@ -398,8 +401,10 @@ describe.concurrent("the replay", () => {
   it.scopedLive("leaves out a queue that has expired, but not one that is consumed", () =>
     proxied({}, (proxy, client) =>
       Effect.gen(function* () {
-        const [unused, consumed] = [yield* newQueue({ expires: 500 }), yield* newQueue({ expires: 500 })]
+        // The expiry is also the time that the consumer has to start.
+        const consumed = yield* newQueue({ expires: 4000 })
         yield* collect(consumed)
+        const unused = yield* newQueue({ expires: 4000 })
         // A publish is no use of a queue.
         yield* poll(Effect.isSuccess(unused.publish({ body: "" })), (exists) => !exists)
         const frames = proxy.record()

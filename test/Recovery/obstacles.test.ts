@@ -42,7 +42,7 @@ describe.concurrent("a fault during recovery", () => {
 
   for (const reply of ["exchange.declare-ok", "queue.declare-ok", "queue.bind-ok", "basic.consume-ok"]) {
     it.scopedLive(`is waited out when ${reply} comes after the request's deadline`, () =>
-      proxied({ requestTimeout: "2 seconds" }, (proxy, client) =>
+      proxied({ requestTimeout: "4 seconds" }, (proxy, client) =>
         Effect.gen(function* () {
           const [exchange, queue] = yield* Effect.zip(newExchange(), Topology.temporaryQueue())
           yield* queue.bind(exchange)

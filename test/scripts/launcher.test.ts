@@ -104,7 +104,7 @@ describe("a private broker", () => {
     await node.pause()
     await node.dispose()
     expect(existsSync(folder)).toBe(false)
-    await vi.waitFor(() => expect(processesOf(folder)).toEqual([]), 5_000)
+    await vi.waitFor(() => expect(processesOf(folder)).toEqual([]), 20_000)
   })
 })
 

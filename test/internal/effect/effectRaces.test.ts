@@ -105,17 +105,18 @@ describe("in an uninterruptible region", () => {
 
   it.live("the caller's interruption reaches an effect under Effect.timeoutFail, but not one under withTimeout", () =>
     Effect.gen(function* () {
-      const isCutShort = (limit: (effect: Effect.Effect<void>) => Effect.Effect<void, string>) =>
+      const isCutShort = (millis: number, limit: (effect: Effect.Effect<void>) => Effect.Effect<void, string>) =>
         Effect.gen(function* () {
           let hasEnded = false
-          const step = Effect.interruptible(Effect.map(Effect.sleep(100), () => void (hasEnded = true)))
+          const step = Effect.interruptible(Effect.map(Effect.sleep(millis), () => void (hasEnded = true)))
           const caller = yield* Effect.fork(Effect.uninterruptible(limit(step)))
           yield* nextTurn
           yield* Fiber.interrupt(caller)
           return !hasEnded
         })
-      if (isEffect3) expect(yield* isCutShort(Effect.timeoutFail({ duration: 10_000, onTimeout: late }))).toBe(true)
-      expect(yield* isCutShort((effect) => withTimeout(effect, 10_000, late))).toBe(false)
+      if (isEffect3)
+        expect(yield* isCutShort(5000, Effect.timeoutFail({ duration: 10_000, onTimeout: late }))).toBe(true)
+      expect(yield* isCutShort(100, (effect) => withTimeout(effect, 10_000, late))).toBe(false)
     })
   )
 })
