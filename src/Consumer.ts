@@ -49,7 +49,7 @@ export const start = <E, R>(
   handler: Handler<E, R>,
   options: ConsumerOptions<NoInfer<E>> = {}
 ): Effect.Effect<Pausable<ConsumeError>, RequestError, Connection | Scope.Scope | R> =>
-  startQueueConsumer(queue, (named) => makeQueueConsumer(named, handler, options))
+  startQueueConsumer(queue, (named, requeueCounts) => makeQueueConsumer(named, handler, options, requeueCounts))
 
 /** A consumer for the lifetime of the layer. A failure to start fails the layer, and after a later one it starts again. */
 export const layer = <E, R>(

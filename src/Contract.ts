@@ -108,5 +108,7 @@ export const start = <S extends Schemas, H extends Handlers<S>>(
 ): Effect.Effect<Consumer.Pausable<ConsumeError>, RequestError, Connection | Scope.Scope | HandlerServices<S, H>> =>
   Effect.zipRight(
     declareRoutes(contract, queue, handlers, options),
-    startQueueConsumer(queue, (named) => makeContractConsumer<S, H>(contract, named, handlers, options))
+    startQueueConsumer(queue, (named, requeueCounts) =>
+      makeContractConsumer<S, H>(contract, named, handlers, options, requeueCounts)
+    )
   )

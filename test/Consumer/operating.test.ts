@@ -199,6 +199,25 @@ describe.concurrent("pause and resume", () => {
     }).pipe(inMemory)
   )
 
+  it.scopedLive("gets past a message whose every failure pauses the consumer", () =>
+    Effect.gen(function* () {
+      const queue = yield* queueWith([])
+      const seen: Array<number> = []
+      let failures = 0
+      const consumer: Consumer.Pausable<unknown> = yield* Consumer.start(queue, (each) =>
+        each.text === "0" ? Effect.flatMap(consumer.pause, () => Effect.fail(failures++)) : noting(seen)(each)
+      )
+      yield* fill(queue, range(3))
+      for (const before of range(4)) {
+        yield* eventually(() => failures > before)
+        yield* consumer.pause
+        yield* consumer.resume
+      }
+      yield* eventually(() => seen.length === 2)
+      expect(seen).toEqual([1, 2])
+    }).pipe(connected())
+  )
+
   it.live("goes by the latest of many calls, and ends with the connection", () =>
     Effect.gen(function* () {
       const queue = yield* queueWith([])

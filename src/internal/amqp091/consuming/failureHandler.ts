@@ -22,7 +22,7 @@ import {
   LimitGuard,
   requeueConsequence
 } from "./deliveryLimit.js"
-import { MessageCounts } from "./messageCounts.js"
+import type { MessageCounts } from "./messageCounts.js"
 import { MessageMover } from "./messageMover.js"
 import type { ConsumerOptions, FailurePolicy, RetryPolicy } from "./options.js"
 import type { PrefetchWindow } from "./prefetchWindow.js"
@@ -54,6 +54,7 @@ export interface FailureContext {
   handOver(delivery: QueueDelivery): void
   window(): PrefetchWindow
   readonly metrics: FailureMetrics
+  readonly requeueCounts: MessageCounts
 }
 
 export const logFailure = (
@@ -78,7 +79,6 @@ export class FailureHandler {
   readonly mayCopy: boolean
   private readonly onFailure: ConsumerOptions["onFailure"]
   private readonly requeue: DelayedRequeue
-  private readonly requeueCounts = new MessageCounts()
   readonly mover: MessageMover
   private readonly guard: LimitGuard | undefined
   private readonly plans = new WeakMap<RetryPolicy, Plan>()
@@ -206,10 +206,11 @@ export class FailureHandler {
   }
 
   private mayRequeueAgain(delivery: QueueDelivery): boolean {
+    const { requeueCounts } = this.context
     const isCounted = countsNacks(this.connection.latest) && deliveryCount(delivery) >= COUNTED_REQUEUES
     // A classic queue tells no count, so this consumer keeps its own.
-    if (!isCounted && !isNearLimit(delivery) && this.requeueCounts.increment(delivery) < DEFAULT_REQUEUES) return true
-    this.requeueCounts.delete(delivery)
+    if (!isCounted && !isNearLimit(delivery) && requeueCounts.increment(delivery) < DEFAULT_REQUEUES) return true
+    requeueCounts.delete(delivery)
     return false
   }
 

@@ -17,6 +17,7 @@ import { checkPrefetchBytes } from "./byteLimit.js"
 import { type Delivery, oversizeOf, QueueDelivery } from "./delivery.js"
 import { FailureHandler } from "./failureHandler.js"
 import { HandlerConsumer } from "./handlerConsumer.js"
+import { MessageCounts } from "./messageCounts.js"
 import { type ConsumerOptions, type SubscriptionOptions, subscriptionSettingsOf } from "./options.js"
 import type { StartedConsumer } from "./startConsumer.js"
 
@@ -40,6 +41,7 @@ interface Context {
   readonly runtime: Runtime.Runtime<never>
   readonly queue: QueueRef
   readonly options: ConsumerOptions
+  readonly requeueCounts: MessageCounts
 }
 
 interface QueueConsumer extends StartedConsumer<RequestError, ConsumeError> {
@@ -49,7 +51,7 @@ interface QueueConsumer extends StartedConsumer<RequestError, ConsumeError> {
 }
 
 const consumerOf = <Job>(
-  { options, queue, runtime, connection }: Context,
+  { options, queue, requeueCounts, runtime, connection }: Context,
   handlerSettings: HandlerSettings,
   jobQueue: JobQueue<QueueDelivery, Job>,
   handle: (job: Job) => Effect.Effect<unknown, unknown>,
@@ -57,6 +59,7 @@ const consumerOf = <Job>(
 ): QueueConsumer => {
   const failures = new FailureHandler(connection, queue, options, {
     metrics: failureMetricsOf(connection.background, queue.name, options),
+    requeueCounts,
     handOver: (delivery) => handlerConsumer.enqueue(delivery),
     window: () => handlerConsumer.window
   })
@@ -141,13 +144,20 @@ const batchConsumerOf = (context: Context, batch: BatchHandler<unknown, never>[t
 export const makeQueueConsumer = <E, R>(
   queue: Named,
   handler: Handler<E, R>,
-  options: ConsumerOptions<E>
+  options: ConsumerOptions<E>,
+  requeueCounts?: MessageCounts
 ): Effect.Effect<StartedConsumer<RequestError, ConsumeError>, InvalidInput, R | Connection> =>
   Effect.flatMap(Effect.zip(currentConnection, Effect.runtime<R>()), ([connection, runtime]) =>
     validate(() => {
       // The runtime supplies `R` to every handler, and only the handler's errors reach `onFailure`.
       const supplied = handler as Handler<unknown, never>
-      const context = { connection, runtime, queue: plainQueueRef(connection, queue, options), options } as Context
+      const context = {
+        connection,
+        runtime,
+        queue: plainQueueRef(connection, queue, options),
+        options,
+        requeueCounts: requeueCounts ?? new MessageCounts()
+      } as Context
       if (typeof supplied !== "function") {
         const batch = supplied?.[BatchKey] ?? refuse("handler", "must be a function, or come from Consumer.batched")
         return batchConsumerOf(context, batch)

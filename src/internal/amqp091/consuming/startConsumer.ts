@@ -13,6 +13,7 @@ import type { QueueRef } from "../state/topologyRecord.js"
 import { restoreQueue } from "./consumerLayer.js"
 import { ABSENT_ATTEMPTS } from "./consumerRecovery.js"
 import { canKeepAlive, QueueWatch } from "./expiryGuard.js"
+import { MessageCounts } from "./messageCounts.js"
 
 export interface StartedConsumer<StartError, E> extends Replaceable<StartError, E> {
   /** Unset for a stream, which neither expires nor is deleted with its last consumer. */
@@ -77,14 +78,24 @@ export const startConsumer = <StartError extends RequestError | OffsetStoreFaile
     })
   })
 
-/** A successor gets the queue of the consumer before it, whose name the broker may have changed. */
+/**
+ * A successor gets the queue of the consumer before it, whose name the broker may have changed. It gets its counts of
+ * requeues too: otherwise a message whose every failure leads to a pause would never go to a waiting queue.
+ */
 export const startQueueConsumer = <R>(
   queue: Named,
-  make: (queue: Named) => Effect.Effect<StartedConsumer<RequestError, ConsumeError>, InvalidInput, R>
+  make: (
+    queue: Named,
+    requeueCounts: MessageCounts
+  ) => Effect.Effect<StartedConsumer<RequestError, ConsumeError>, InvalidInput, R>
 ): Effect.Effect<Pausable<ConsumeError>, RequestError, R | Connection | Scope.Scope> =>
-  Effect.map(
-    startConsumer<RequestError, never, R, StartedConsumer<RequestError, ConsumeError>>((previous) =>
-      make(previous?.source?.queue ?? queue)
-    ),
-    ({ join, pause, resume }) => ({ join, pause, resume })
-  )
+  Effect.gen(function* () {
+    const requeueCounts = new MessageCounts()
+    const { join, pause, resume } = yield* startConsumer<
+      RequestError,
+      never,
+      R,
+      StartedConsumer<RequestError, ConsumeError>
+    >((previous) => make(previous?.source?.queue ?? queue, requeueCounts))
+    return { join, pause, resume }
+  })

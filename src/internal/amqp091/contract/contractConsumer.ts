@@ -7,6 +7,7 @@ import { refuse, validate } from "../../errors/validate.js"
 import { NoHandler } from "../../handlers/noHandler.js"
 import { decodeMessage } from "../../message/codec.js"
 import type { Delivery } from "../consuming/delivery.js"
+import type { MessageCounts } from "../consuming/messageCounts.js"
 import type { ConsumerOptions } from "../consuming/options.js"
 import { makeQueueConsumer } from "../consuming/queueConsumer.js"
 import type { StartedConsumer } from "../consuming/startConsumer.js"
@@ -92,10 +93,12 @@ export const makeContractConsumer = <S extends Schemas, H extends Handlers<S>>(
   contract: Contract<S>,
   queue: Named,
   handlers: H,
-  options: ContractConsumerOptions<HandlerError<H>>
+  options: ContractConsumerOptions<HandlerError<H>>,
+  requeueCounts?: MessageCounts
 ): Effect.Effect<StartedConsumer<RequestError, ConsumeError>, InvalidInput, Connection | HandlerServices<S, H>> =>
   Effect.flatMap(
     validate(() => routesOf(contract, handlers)),
     // The consumer's runtime supplies what the handlers require.
-    (routes) => makeQueueConsumer(queue, (delivery) => dispatch(routes, delivery), options as ConsumerOptions)
+    (routes) =>
+      makeQueueConsumer(queue, (delivery) => dispatch(routes, delivery), options as ConsumerOptions, requeueCounts)
   )
