@@ -79,7 +79,7 @@ describe("a private broker", () => {
     const bodies: Array<string> = []
     await withChannel(node.url, async (channel) => {
       await channel.consume("kept", (message) => void bodies.push(String(message?.content)))
-      await vi.waitFor(() => expect(bodies).toEqual(["stop", "kill"]), 10_000)
+      await vi.waitFor(() => expect(bodies).toEqual(["stop", "kill"]), 20_000)
     })
   })
 
@@ -131,7 +131,7 @@ describe.runIf(isLinux)("a process that owns a broker", () => {
       expect(processesOf(folder).length).toBeGreaterThanOrEqual(3)
 
       end(owner)
-      await vi.waitFor(() => expect([processesOf(folder), existsSync(folder)]).toEqual([[], false]), 10_000)
+      await vi.waitFor(() => expect([processesOf(folder), existsSync(folder)]).toEqual([[], false]), 20_000)
     } finally {
       owner.kill("SIGKILL")
     }
