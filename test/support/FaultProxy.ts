@@ -54,10 +54,11 @@ export class FaultProxy {
   private readonly recordings: Array<Array<TappedFrame>> = []
   private interceptor: ((frame: TappedFrame) => Verdict) | undefined
 
-  private constructor(private readonly targetPort: number) {}
+  private constructor(private readonly targetPort: () => number) {}
 
-  static async start(targetPort: number): Promise<FaultProxy> {
-    const proxy = new FaultProxy(targetPort)
+  /** A function is asked for each connection, which can make the proxy a load balancer. */
+  static async start(targetPort: number | (() => number)): Promise<FaultProxy> {
+    const proxy = new FaultProxy(typeof targetPort === "number" ? () => targetPort : targetPort)
     await proxy.accept()
     return proxy
   }
@@ -180,7 +181,7 @@ export class FaultProxy {
 
   private connectToBroker(client: Socket): void {
     const connection = ++this.acceptedCount
-    const broker = connect({ ...SOCKET_OPTIONS, host: LOOPBACK, port: this.targetPort })
+    const broker = connect({ ...SOCKET_OPTIONS, host: LOOPBACK, port: this.targetPort() })
     const pair: SocketPair = {
       client,
       broker,

@@ -22,7 +22,7 @@ export const quietly = <A, E, R>(test: Effect.Effect<A, E, R>) =>
   Effect.provide(test, Layer.fresh(Logger.remove(Logger.defaultLogger)))
 
 /** A fault proxy in front of the shared broker, or of another port. */
-export const faultProxy = (port?: number) =>
+export const faultProxy = (port?: number | (() => number)) =>
   Effect.acquireRelease(
     Effect.promise(() => FaultProxy.start(port ?? broker.port)),
     (proxy) => Effect.promise(() => proxy.close())

@@ -12,7 +12,7 @@ import { failedHere } from "../raw/failures.js"
 import type { CallError } from "../raw/rawConnection.js"
 import type { Slot } from "../raw/slot.js"
 import type { Chunk } from "../wire/chunk.js"
-import { endOf, locateStart, peek, peekLatest, type Start } from "./start.js"
+import { endOf, locateStart, peekLatest, peekOldest, type Start } from "./start.js"
 
 /** A replica may lag, so a stream that ends before a saved offset is looked at this often before that is believed. */
 const LOOKS = 4
@@ -69,7 +69,7 @@ export class Position {
   /** Runs before each subscription. */
   survey(slot: Slot): Effect.Effect<void, CallError> {
     return Effect.gen(this, function* () {
-      const oldest = (this.oldest = yield* peek(slot, "first"))
+      const oldest = (this.oldest = yield* peekOldest(slot))
       if (oldest !== undefined) this.recognize(oldest)
       if (this.initial !== undefined || this.isPlaced) return
       const { offset, seen } = yield* locateStart(slot, this.start, oldest)

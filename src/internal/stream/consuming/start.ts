@@ -5,11 +5,11 @@ import { waitAtMost } from "../../effect/time.js"
 import { Latch } from "../../effect/waiting.js"
 import { checkChoice, checkMillis, refuse } from "../../errors/validate.js"
 import type { Offset } from "../../handlers/streamOptions.js"
-import { failedHere } from "../raw/failures.js"
+import { failedHere, supports } from "../raw/failures.js"
 import type { CallError } from "../raw/rawConnection.js"
 import type { Slot } from "../raw/slot.js"
 import type { Chunk } from "../wire/chunk.js"
-import { type OffsetSpec, subscribe, unsubscribe } from "../wire/commands.js"
+import { type OffsetSpec, streamStats, subscribe, unsubscribe } from "../wire/commands.js"
 
 export interface Start {
   readonly spec: OffsetSpec | "next"
@@ -55,6 +55,21 @@ export const peek = (slot: Slot, from: OffsetSpec, waitMillis = 0): Effect.Effec
     if (waitMillis > 0) yield* waitAtMost(arrived.await, waitMillis)
     yield* Effect.mapError(raw.call(unsubscribe(id)), (error) => slot.lost ?? error)
     return slot.lost === undefined ? found : yield* slot.lost
+  })
+
+/**
+ * Gives nothing only if the stream has no message. A member that has just started, as after a change of leader, sends
+ * none either until it has learned what is committed. Only its statistics tell the two apart.
+ */
+export const peekOldest = (slot: Slot): Effect.Effect<Chunk | undefined, CallError> =>
+  Effect.gen(function* () {
+    const { raw, stream } = slot
+    const oldest = yield* peek(slot, "first")
+    if (oldest !== undefined || !supports(raw.version, "statistics")) return oldest
+    const { committed_chunk_id: committed = -1, first_chunk_id: first = -1 } = yield* raw.call(streamStats(stream))
+    if (first < 0) return undefined
+    if (committed < 0) return yield* failedHere(stream, "Unavailable", "none of its chunks is committed yet")
+    return yield* peek(slot, "first")
   })
 
 /** For a stream that has messages. */
