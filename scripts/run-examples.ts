@@ -24,6 +24,7 @@ const runAll = async (names: ReadonlyArray<string>, broker: BrokerHandle, certif
     OAUTH_TOKEN_URL: tokens.tokenUrl,
     OAUTH_CLIENT_ID: CLIENT_ID,
     OAUTH_CLIENT_SECRET: CLIENT_SECRET,
+    STREAM_URL: broker.streamUrl,
     HOST: "127.0.0.1",
     PORT: "0"
   }

@@ -6,7 +6,7 @@ import { testVersions } from "./broker/versions.js"
 /** These tests use no broker, so each major of Effect needs them only once. */
 const WITHOUT_REPEATS = [
   "--typecheck.enabled=false",
-  "--exclude=test/internal/{amqp091,bytes,data,effect,errors,reconnect,transport}/**",
+  "--exclude=test/internal/{amqp091,amqp10,bytes,data,effect,errors,reconnect,stream,transport}/**",
   "--exclude=test/scripts/!(launcher).test.ts"
 ]
 const testedMajors = new Set<number>()

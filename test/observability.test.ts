@@ -1,10 +1,11 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Cause, Effect, Fiber, HashMap, Logger, LogLevel, Metric, Option, Stream, Tracer } from "effect"
-import { Consumer, Metrics, Topology } from "effect-rabbitmq"
+import { Consumer, Metrics, StreamPublisher, Topology } from "effect-rabbitmq"
 import { begin, fate, numbers, queueOn, rig, untilState } from "./Publisher/rig.js"
 import { eventually } from "./support/loopback.js"
 import { logged } from "./support/consuming.js"
 import { connected, quietly, uniqueName } from "./support/live.js"
+import { collect, streaming, streamWith } from "./support/streams.js"
 
 const TRACE = "0af7651916cd43dd8448eb211c80319c"
 const SPAN = "b7ad6b7169203331"
@@ -27,6 +28,21 @@ const haveEnded = (spans: ReadonlyArray<Tracer.Span>, count: number) =>
   eventually(() => spans.filter((span) => span.status._tag === "Ended").length >= count)
 
 describe.concurrent("tracing", () => {
+  it.scopedLive("a trace goes from a stream publisher to a stream consumer", () =>
+    withSpans((spans) =>
+      Effect.gen(function* () {
+        const stream = yield* streamWith()
+        const publisher = yield* StreamPublisher.make(stream)
+        yield* Effect.withSpan(publisher.publish({ body: "a" }), "outer")
+        yield* (yield* collect(stream)).got(1)
+        yield* haveEnded(spans, 2)
+        expect(spans.map(({ kind }) => kind)).toEqual(["producer", "consumer"])
+        expect(parentOf(spans[1])).toBe(spans[0]!.spanId)
+        for (const span of spans) expect(attributesOf(span)["messaging.destination.name"]).toBe(stream.name)
+      }).pipe(streaming())
+    )
+  )
+
   it.scopedLive("an unnamed Effect.fn is no span of its own, and hides none around it", () =>
     withSpans((spans) =>
       Effect.gen(function* () {
@@ -238,6 +254,18 @@ describe("metrics", () => {
         .map(([key, value]) => [key, value - (before[key] ?? 0)] as const)
         .filter(([, change]) => change !== 0)
     )
+
+  it.scopedLive("what goes over the stream protocol is counted too", () =>
+    Effect.gen(function* () {
+      const before = snapshot()
+      const stream = yield* streamWith([1, 2, 3])
+      yield* Effect.scoped(Effect.flatMap(collect(stream), ({ got }) => got(3)))
+      expect(changesSince(before)).toMatchObject({
+        "publishes_total outcome=confirmed": 3,
+        "deliveries_total outcome=acked": 3
+      })
+    }).pipe(streaming())
+  )
 
   it.scopedLive("publishes are counted by outcome, and those in flight return to none", () =>
     Effect.gen(function* () {

@@ -16,6 +16,13 @@ export const testBroker = members(Rabbit.TestBroker.TestBroker)
 export const consumer = members(Rabbit.Consumer.start("queue", () => Effect.void))
 export const reader = members(Rabbit.Streams.start("stream", () => Effect.void))
 export const superStream = members(Rabbit.Streams.superStream("stream", { partitions: 2 }))
+export const streamConnection = members(Rabbit.StreamConnection.make())
+export const streamHealth = members(Rabbit.StreamConnection.health)
+export const streamHandle = members(Rabbit.StreamTopology.stream("stream"))
+export const superStreamHandle = members(Rabbit.StreamTopology.superStream("stream", { partitions: 2 }))
+export const streamPublisher = members(Rabbit.StreamPublisher.make("stream"))
+export const streamConsumer = members(Rabbit.StreamConsumer.start("stream", () => Effect.void))
+export const streamDeliveries = Stream.map(Rabbit.StreamConsumer.stream("stream"), (delivery) => ({ ...delivery }))
 export const deliveries = Stream.map(Rabbit.Consumer.stream("queue"), (delivery) => ({ ...delivery }))
 export const layers = [
   Rabbit.Connection.layerConfig({ url: Config.succeed(new URL("amqp://localhost")) }),

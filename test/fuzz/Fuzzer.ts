@@ -1,3 +1,4 @@
+import { chunks } from "./chunks.js"
 import { frames } from "./frames.js"
 import { Random } from "./Random.js"
 import { tables } from "./tables.js"
@@ -18,7 +19,11 @@ export class Fuzzer {
   readonly scores: ReadonlyArray<{ readonly target: Target; accepted: number; refused: number }>
 
   constructor(private readonly seed: number) {
-    this.scores = [frames(seed), tables(seed), urls()].map((target) => ({ target, accepted: 0, refused: 0 }))
+    this.scores = [frames(seed), tables(seed), urls(), chunks(seed)].map((target) => ({
+      target,
+      accepted: 0,
+      refused: 0
+    }))
   }
 
   run(caseNumber: number): void {

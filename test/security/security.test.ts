@@ -6,6 +6,7 @@ import { mechanismTests, restrictedMechanismTests } from "./mechanisms.js"
 import { retryTests } from "./retries.js"
 import { secretTests } from "./secrets.js"
 import { start, stop } from "./setUp.js"
+import { streamTests } from "./streams.js"
 import { tlsTests } from "./tls.js"
 
 beforeAll(start)
@@ -16,5 +17,6 @@ describe.concurrent("TLS", tlsTests)
 describe.concurrent("SASL", mechanismTests)
 describe.concurrent("retrying a message from guest", retryTests)
 describe.concurrent("no secret shows", secretTests)
+describe.concurrent("the stream protocol", streamTests)
 // These change the broker's settings, so they come last and one at a time.
 describe("SASL on a broker with one mechanism", restrictedMechanismTests)

@@ -46,11 +46,11 @@ export const witness = (url?: string) =>
   )
 
 /** A live list of a connection's events. It returns once the subscription stands. */
-export const recordEvents = (connection: Connection.Connection) =>
+export const recordEvents = <Event>(connection: { readonly events: Stream.Stream<Event> }) =>
   Effect.gen(function* () {
-    const events: Array<Connection.Event> = []
+    const events: Array<Event> = []
     const subscribed = yield* Effect.makeLatch()
-    const record = (event: Connection.Event) => Effect.suspend(() => (events.push(event), subscribed.open))
+    const record = (event: Event) => Effect.suspend(() => (events.push(event), subscribed.open))
     yield* Effect.forkScoped(Stream.runForEach(connection.events, record))
     yield* subscribed.await
     return events

@@ -8,16 +8,17 @@ import { oauthBrokerOptions } from "./tokenServer.js"
 export const USER = "client"
 export const PASSWORD = "pa55:w0rd/@#?%+é"
 
-/** Its TLS port requires a client certificate. */
+/** Its TLS ports require a client certificate. */
 export const startSecureBroker = async (certificates: Certificates): Promise<BrokerNode> => {
   const oauth = oauthBrokerOptions()
   const { ca, server } = certificates
   const broker = await startBroker({
     plugins: [...oauth.plugins, "rabbitmq_auth_mechanism_ssl"],
     files: { ...oauth.files, "ca.pem": ca.cert, "server.pem": server.cert, "server.key": server.key },
-    config: ({ dir, tlsPort }) => ({
+    config: ({ dir, streamTlsPort, tlsPort }) => ({
       ...oauth.config({ dir }),
       "listeners.ssl.default": tlsPort,
+      "stream.listeners.ssl.default": streamTlsPort,
       "ssl_options.cacertfile": join(dir, "ca.pem"),
       "ssl_options.certfile": join(dir, "server.pem"),
       "ssl_options.keyfile": join(dir, "server.key"),

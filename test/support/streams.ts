@@ -41,8 +41,9 @@ export const append = (stream: Named, items: Parameters<typeof messagesOf>[0], o
 
 /** Each list of items is published by itself. */
 export const streamWith = (...batches: ReadonlyArray<Parameters<typeof messagesOf>[0]>) =>
-  Effect.tap(StreamTopology.stream(uniqueName()), (stream) =>
-    Effect.forEach(batches, (items) => append(stream, items), { discard: true })
+  Effect.tap(
+    Effect.suspend(() => StreamTopology.stream(uniqueName())),
+    (stream) => Effect.forEach(batches, (items) => append(stream, items), { discard: true })
   )
 
 /** Starts a consumer that keeps what it gets, by default from the first message. */

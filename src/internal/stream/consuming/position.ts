@@ -12,6 +12,7 @@ import { failedHere } from "../raw/failures.js"
 import type { CallError } from "../raw/rawConnection.js"
 import type { Slot } from "../raw/slot.js"
 import type { Chunk } from "../wire/chunk.js"
+import type { OffsetSpec } from "../wire/commands.js"
 import { endOf, locateStart, peekLatest, peekOldest, type Start } from "./start.js"
 
 /** A replica may lag, so a stream that ends before a saved offset is looked at this often before that is believed. */
@@ -28,6 +29,8 @@ export class Position {
   private seen: ChunkMark | undefined = undefined
   private oldest: Chunk | undefined = undefined
   private looks = 0
+  /** It had chunks, and was then found empty: it was made anew, or this replica lags. Its first chunk will tell. */
+  private isInDoubt = false
   /** Up to here, retention's removals are known or do not matter. */
   private warnedUpTo = 0
 
@@ -52,6 +55,11 @@ export class Position {
     return this.tracker.neededFrom ?? 0
   }
 
+  /** To the broker an offset beyond the end means "next", which would hide the first chunks of another stream. */
+  get subscribeFrom(): OffsetSpec {
+    return this.isInDoubt ? "first" : this.neededFrom
+  }
+
   /** For a reader that takes over from one that has stopped. What was not handled in order comes again. */
   handOver(): this {
     this.tracker = new OffsetTracker(this.tracker.handledUpTo)
@@ -67,10 +75,11 @@ export class Position {
   }
 
   /** Runs before each subscription. */
-  survey(slot: Slot): Effect.Effect<void, CallError> {
+  survey(slot: Slot, saved: Progress | undefined): Effect.Effect<void, CallError> {
     return Effect.gen(this, function* () {
       const oldest = (this.oldest = yield* peekOldest(slot))
       if (oldest !== undefined) this.recognize(oldest)
+      else this.isInDoubt = (this.seen ?? saved?.chunk) !== undefined
       if (this.initial !== undefined || this.isPlaced) return
       const { offset, seen } = yield* locateStart(slot, this.start, oldest)
       this.initial = offset
@@ -115,6 +124,7 @@ export class Position {
 
   /** Call for each chunk. Returns false if it is from another stream, which is then read from its start. */
   recognize(chunk: Chunk): boolean {
+    this.isInDoubt = false
     const isSame = !this.isOtherStream(this.seen, chunk)
     if (!isSame) {
       this.seen = undefined

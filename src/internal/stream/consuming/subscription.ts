@@ -122,7 +122,7 @@ export class Subscription {
       if (settings.singleActive) yield* requireFeature(raw.version, "a single active consumer", stream)
       if (filter !== undefined) yield* requireFeature(raw.version, "filtering", stream)
       const saved = position.isPlaced || settings.singleActive ? undefined : yield* this.load(slot)
-      yield* position.survey(slot)
+      yield* position.survey(slot, saved)
       if (!settings.singleActive)
         position.place(saved && this.offsets.mayBeStale ? yield* position.verify(slot, saved) : saved)
       if (slot.lost !== undefined) return yield* slot.lost
@@ -131,7 +131,7 @@ export class Subscription {
       this.hasStrayChunk = false
       slot.onFrame = (frame) => this.receive(slot, frame)
       // A member of a group says where to start when it becomes active.
-      const from = settings.singleActive ? "first" : position.neededFrom
+      const from = settings.singleActive ? "first" : position.subscribeFrom
       if (!settings.singleActive) this.activate()
       yield* raw.call(subscribe(slot.id, stream, from, propertiesOf(this.plan)))
       if (!settings.singleActive) yield* this.offsets.start
@@ -211,7 +211,7 @@ export class Subscription {
         if (this.hasStrayChunk) return this.refetch("the broker changed its mind during a handover")
         this.activate()
       }
-      slot.answerUpdate(correlationId, position.neededFrom)
+      slot.answerUpdate(correlationId, position.subscribeFrom)
     }).pipe(
       Effect.catchAll((error) =>
         error._tag === "OffsetStoreFailed" ? Effect.fail(error) : Effect.sync(() => this.refetch(error.message))

@@ -103,7 +103,7 @@ export class ChunkCursor {
     const count = entries.u16()
     const size = entries.u32()
     const stored = entries.bytes(entries.u32())
-    this.subEntryEndOffset = this.offset + count
+    this.subEntryEndOffset = Math.min(this.offset + count, this.endOffset)
     if (count === 0 || this.subEntryEndOffset <= this.from) {
       this.nextOffset = this.subEntryEndOffset
       if (count === 0) throw new ProtocolError("a sub-entry has no messages")
