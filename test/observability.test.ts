@@ -262,7 +262,7 @@ describe("metrics", () => {
       yield* Effect.scoped(Effect.flatMap(collect(stream), ({ got }) => got(3)))
       expect(changesSince(before)).toMatchObject({
         "publishes_total outcome=confirmed": 3,
-        "deliveries_total outcome=acked": 3
+        "deliveries_total settlement=acked": 3
       })
     }).pipe(streaming())
   )
