@@ -5,6 +5,7 @@ import { StreamConsumer, Streams, StreamTopology } from "effect-rabbitmq"
 import { Gates, logged, poll, range } from "../support/consuming.js"
 import { connected } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
+import { atLeast } from "../support/sharedBroker.js"
 import { append, collect, streaming, streamingVia, streamWith, streamWitness, textsOf } from "../support/streams.js"
 
 const memoryStore = Effect.provide(KeyValueStore.KeyValueStore, KeyValueStore.layerMemory)
@@ -14,15 +15,17 @@ const readUpTo = (stream: { name: string }, last: string, options: StreamConsume
   Effect.scoped(Effect.flatMap(collect(stream, options), (reader) => reader.sawLast(last)))
 
 describe.concurrent("an offset on the broker", () => {
-  it.scopedLive("is the last that was handled, as other clients read it, and wins over `offset`", () =>
-    Effect.gen(function* () {
-      const stream = yield* streamWith(range(5))
-      yield* readUpTo(stream, "4", { name: "reader" })
-      const other = yield* streamWitness
-      expect(yield* Effect.promise(() => other.queryOffset({ reference: "reader", stream: stream.name }))).toBe(4n)
-      yield* append(stream, range(2, 5))
-      expect(yield* readUpTo(stream, "6", { name: "reader" })).toEqual(["5", "6"])
-    }).pipe(streaming())
+  it.scopedLive.runIf(atLeast("3.13"))(
+    "is the last that was handled, as other clients read it, and wins over `offset`",
+    () =>
+      Effect.gen(function* () {
+        const stream = yield* streamWith(range(5))
+        yield* readUpTo(stream, "4", { name: "reader" })
+        const other = yield* streamWitness
+        expect(yield* Effect.promise(() => other.queryOffset({ reference: "reader", stream: stream.name }))).toBe(4n)
+        yield* append(stream, range(2, 5))
+        expect(yield* readUpTo(stream, "6", { name: "reader" })).toEqual(["5", "6"])
+      }).pipe(streaming())
   )
 
   it.scopedLive("is saved while the consumer runs, but never for a message whose handler has not ended", () =>

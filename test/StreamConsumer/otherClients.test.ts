@@ -47,15 +47,15 @@ describe.concurrent("messages cross", () => {
       })
       yield* eventually(() => got.length === 2)
       expect(got.map((each) => String(each!.content))).toEqual(["hello", "bare"])
-      // The broker hands bytes to a 0-9-1 reader as a long string, which amqplib takes for text.
-      const headers = { ...flat, ...nested, bytes: flat.bytes.toString() }
+      // RabbitMQ 4 hands bytes to a 0-9-1 reader as a long string, which amqplib takes for text.
+      const headers = { ...flat, ...nested, bytes: atLeast("3.13") ? flat.bytes.toString() : flat.bytes }
       expect(got[0]!.properties).toMatchObject({ ...of091, timestamp: time.getTime() / 1000, headers })
     }).pipe(streaming())
   )
 
   const of10 = { ...common, subject: "s", to: "t", groupId: "g", groupSequence: 4, replyToGroupId: "r" }
 
-  it.scopedLive("from rabbitmq-stream-js-client, also in its sub-entries", () =>
+  it.scopedLive.runIf(atLeast("3.13"))("from rabbitmq-stream-js-client, also in its sub-entries", () =>
     Effect.gen(function* () {
       const stream = yield* streamWith()
       const client = yield* streamWitness
@@ -76,7 +76,7 @@ describe.concurrent("messages cross", () => {
     }).pipe(streaming())
   )
 
-  it.scopedLive("to rabbitmq-stream-js-client, also in sub-entries", () =>
+  it.scopedLive.runIf(atLeast("3.13"))("to rabbitmq-stream-js-client, also in sub-entries", () =>
     Effect.gen(function* () {
       const headers = { text: "a", count: 300 }
       const stream = yield* streamWith([{ ...of10, body: "hello", timestamp: time, headers }])

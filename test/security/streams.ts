@@ -17,7 +17,11 @@ export const streamTests = () => {
     Effect.gen(function* () {
       const url = tlsUrl()
       expect(yield* streaming({ url, tls: mutualTls })(roundTrip)).toEqual(["a"])
-      expect(yield* streaming({ url, tls: mutualTls, mechanism: "EXTERNAL", username: USER })(roundTrip)).toEqual(["a"])
+      // RabbitMQ 3.10 offers EXTERNAL on its stream port, and then closes the socket.
+      if (atLeast("3.13"))
+        expect(yield* streaming({ url, tls: mutualTls, mechanism: "EXTERNAL", username: USER })(roundTrip)).toEqual([
+          "a"
+        ])
       const distrust = StreamConnection.make({ url, tls: { ...mutualTls, ca: strangers.ca.cert } })
       expect(yield* quietly(Effect.flip(distrust))).toMatchObject({ _tag: "ConnectionFailed" })
     })

@@ -76,7 +76,7 @@ export const contentOf = (stream: Named, options?: StreamConsumer.Options) =>
 
 export const textsOf = (numbers: ReadonlyArray<number>) => numbers.map(String)
 
-/** rabbitmq-stream-js-client, as a witness that shares no code with this library. */
+/** rabbitmq-stream-js-client, as a witness that shares no code with this library. It hangs on RabbitMQ 3.10. */
 export const streamWitness = Effect.acquireRelease(
   Effect.promise(() =>
     Peer.connect({ hostname: "127.0.0.1", port: broker.streamPort, username: "guest", password: "guest", vhost: "/" })

@@ -8,7 +8,7 @@ import { hashKey } from "../../data/murmur3.js"
 import { rootOf } from "../../errors/secrets.js"
 import type { Completer, WindowSender } from "../../publishing/protocol.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
-import { failedHere, supports, withStreamOutcome } from "../raw/failures.js"
+import { failedHere, withStreamOutcome } from "../raw/failures.js"
 import type { Streams } from "../topology/operations.js"
 import { queryRoute } from "../wire/commands.js"
 import type { StreamPublisherSettings } from "./options.js"
@@ -103,9 +103,7 @@ export class Router implements WindowSender {
 
   private ask(key: string): void {
     const { connection, known, streams } = this
-    const route = connection.request("Route", (main) =>
-      main.call(queryRoute(streams.name, key, supports(main.version, "a route to several streams")))
-    )
+    const route = connection.request("Route", (main) => main.call(queryRoute(streams.name, key)))
     const answered = Effect.map(Effect.either(route), (result) => {
       if (result._tag === "Right" && result.right.length === 1) {
         if (known.size >= MAX_KNOWN_KEYS) known.clear()

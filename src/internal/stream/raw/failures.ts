@@ -61,7 +61,6 @@ export const withStreamOutcome = (error: StreamFailed | ConnectionClosed, outcom
 const FIRST_VERSIONS = {
   "a single active consumer": "3.11",
   statistics: "3.11",
-  "a route to several streams": "3.11.1",
   filtering: "3.13",
   "declaring or deleting a super stream": "3.13",
   "updating a secret": "3.13",

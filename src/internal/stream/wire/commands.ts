@@ -132,9 +132,14 @@ export const deleteSuperStream = (name: string): Request<void> => requestOf("Del
 export const queryPartitions = (name: string): Request<Array<string>> =>
   requestOf("Partitions", name, [name], readStrings)
 
-/** Before RabbitMQ 3.11.1 the answer is one string, which may be null, and not a list. */
-export const queryRoute = (name: string, key: string, isList: boolean): Request<Array<string>> =>
-  requestOf("Route", name, [key, name], isList ? readStrings : (input) => [readString(input)].filter(Boolean))
+/** Some old brokers answer with one string, which may be null. A list starts with two zero bytes, and has more. */
+const readRoute = (input: ByteReader): Array<string> =>
+  input.end - input.offset > 2 && input.buffer.readUInt16BE(input.offset) === 0
+    ? readStrings(input)
+    : [readString(input)].filter(Boolean)
+
+export const queryRoute = (name: string, key: string): Request<Array<string>> =>
+  requestOf("Route", name, [key, name], readRoute)
 
 export const streamStats = (stream: string): Request<Record<string, number>> =>
   requestOf("StreamStats", stream, [stream], (input) => readMap(input, readSigned64))

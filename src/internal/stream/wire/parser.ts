@@ -63,7 +63,9 @@ const readFrame = (bytes: Buffer, isWhole: boolean): Frame | undefined => {
     case KEY.Heartbeat:
       return undefined
   }
-  if ((key & RESPONSE) === 0) throw new ProtocolError(`a frame has the unknown key ${key}`)
+  // RabbitMQ 3.10 leaves the bit out of two answers.
+  const isAnswer = (key & RESPONSE) !== 0 || key === KEY.Route || key === KEY.Partitions
+  if (!isAnswer) throw new ProtocolError(`a frame has the unknown key ${key}`)
   return { name: "Answer", key: key & ~RESPONSE, correlationId: input.u32(), content: input }
 }
 
