@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import { StreamConnection, StreamPublisher } from "effect-rabbitmq"
 import { range } from "../support/consuming.js"
 import { quietly } from "../support/live.js"
-import { USER } from "../support/secureBroker.js"
+import { PASSWORD, USER } from "../support/secureBroker.js"
 import { atLeast } from "../support/sharedBroker.js"
 import { collect, contentOf, streaming, streamWith, textsOf } from "../support/streams.js"
 import { signToken, tokenServer } from "../support/tokenServer.js"
@@ -16,12 +16,10 @@ export const streamTests = () => {
   it.scopedLive("goes over TLS, logs in with a certificate, and refuses a broker that it does not trust", () =>
     Effect.gen(function* () {
       const url = tlsUrl()
-      expect(yield* streaming({ url, tls: mutualTls })(roundTrip)).toEqual(["a"])
-      // RabbitMQ 3.10 offers EXTERNAL on its stream port, and then closes the socket.
-      if (atLeast("3.13"))
-        expect(yield* streaming({ url, tls: mutualTls, mechanism: "EXTERNAL", username: USER })(roundTrip)).toEqual([
-          "a"
-        ])
+      expect(yield* streaming({ url, tls: mutualTls, username: USER, password: PASSWORD })(roundTrip)).toEqual(["a"])
+      const byCertificate = streaming({ url, tls: mutualTls })(roundTrip)
+      if (atLeast("3.13")) expect(yield* byCertificate).toEqual(["a"])
+      else expect((yield* Effect.flip(byCertificate)).message).toContain("cannot log in by certificate")
       const distrust = StreamConnection.make({ url, tls: { ...mutualTls, ca: strangers.ca.cert } })
       expect(yield* quietly(Effect.flip(distrust))).toMatchObject({ _tag: "ConnectionFailed" })
     })

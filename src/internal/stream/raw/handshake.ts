@@ -46,6 +46,7 @@ class Handshake {
   private readonly endpoint: string
   private step: "dial" | "greeting" | "login" | "open" = "dial"
   private offered: ReadonlyArray<string> = []
+  private mechanism: Mechanism | undefined = undefined
   private loginSize = 0
 
   constructor(
@@ -107,7 +108,7 @@ class Handshake {
     return Effect.gen(this, function* () {
       const { mechanisms } = this.target
       const offered = (this.offered = (yield* raw.exchange(saslHandshake())).value ?? [])
-      const mechanism = mechanisms.find((each) => offered.includes(each))
+      const mechanism = (this.mechanism = mechanisms.find((each) => offered.includes(each)))
       if (mechanism === undefined) {
         return yield* this.refusal(
           `the broker offers ${offered.join(", ") || "no mechanism"}, but not ${mechanisms.join(" or ")}`
@@ -137,6 +138,10 @@ class Handshake {
       return this.refusal(
         `the token or password is probably too large: RabbitMQ allows ${HANDSHAKE_FRAME_MAX} bytes. Use a smaller one`
       )
+    }
+    if (this.step === "login" && this.mechanism === "EXTERNAL") {
+      const hint = "RabbitMQ 3.10 cannot log in by certificate on its stream port: give it a username and a password"
+      return this.failure("Closed", `the login with EXTERNAL was cut short. ${hint}.`)
     }
     if (closedBy === "broker") return this.failure("Closed", replyText, replyCode)
     if (this.step === "greeting") return connectFailure(this.target.endpoint, this.reader.pipeError)
