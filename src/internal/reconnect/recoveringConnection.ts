@@ -180,8 +180,8 @@ export abstract class RecoveringConnection<Failure extends Error = ConsumeError>
     this.emit({ _tag: "Connected", endpoint: describeEndpoint(this.endpoint) })
   }
 
-  protected reportLoss(event: Disconnected): void {
-    this.outage = { event, since: this.outage?.since ?? this.background.now() }
+  protected reportLoss(event: Disconnected, since: number = this.background.now()): void {
+    this.outage = { event, since: this.outage?.since ?? since }
     this.emit(event)
   }
 

@@ -39,7 +39,13 @@ export class ManagedConnection extends RecoveringConnection<StreamRequestError> 
 
   private isReplayed = false
   private unreported:
-    { readonly cause: ConnectionClosed; readonly streams: Set<string>; readonly timer: NodeJS.Timeout } | undefined
+    | {
+        readonly cause: ConnectionClosed
+        readonly since: number
+        readonly streams: Set<string>
+        readonly timer: NodeJS.Timeout
+      }
+    | undefined
   /** The streams that the current outage has been reported for. */
   private readonly reported = new Set<string>()
 
@@ -132,6 +138,7 @@ export class ManagedConnection extends RecoveringConnection<StreamRequestError> 
       return
     const { streams } = (this.unreported ??= {
       cause,
+      since: this.background.now(),
       streams: new Set(),
       timer: setTimeout(() => this.report(), GATHER_MILLIS)
     })
@@ -180,7 +187,7 @@ export class ManagedConnection extends RecoveringConnection<StreamRequestError> 
 
   private report(): void {
     if (this.unreported === undefined) return
-    const { cause, streams, timer } = this.unreported
+    const { cause, since, streams, timer } = this.unreported
     this.unreported = undefined
     clearTimeout(timer)
     if (this.main.closed !== undefined) {
@@ -192,7 +199,7 @@ export class ManagedConnection extends RecoveringConnection<StreamRequestError> 
     if (this.outage !== undefined && this.reported.size > 0 && [...streams].every((each) => this.reported.has(each)))
       return
     for (const stream of streams) this.reported.add(stream)
-    this.reportLoss({ _tag: "Disconnected", cause, queues: [], streams: [...streams] })
+    this.reportLoss({ _tag: "Disconnected", cause, queues: [], streams: [...streams] }, since)
   }
 
   /** An old broker takes a new secret only at a login, so its socket is replaced. */
