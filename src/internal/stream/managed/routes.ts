@@ -29,10 +29,7 @@ export class Routes {
 
   reached({ negotiated, target }: RawConnection): void {
     const node = nameOfNode(negotiated.node)
-    this.known.set(node, {
-      ...target,
-      connectTimeoutMillis: Math.max(target.connectTimeoutMillis, ADVERTISED_TIMEOUT_MILLIS)
-    })
+    this.known.set(node, target)
     this.failures.delete(node)
   }
 
