@@ -11,6 +11,14 @@ import { append, collect, contentOf, streaming, streamUrlOf } from "../support/s
 
 const NODES = [0, 1, 2]
 
+const recordStreamEvents = Effect.gen(function* () {
+  const events: Array<StreamConnection.Event> = []
+  const connection = yield* StreamConnection.StreamConnection
+  yield* Effect.forkScoped(Stream.runForEach(connection.events, (event) => Effect.sync(() => events.push(event))))
+  yield* eventually(() => events.length > 0)
+  return events
+})
+
 describe.runIf(atLeast("4.3"))("stream connections to a cluster of three nodes", () => {
   let cluster: BrokerCluster
   /** Each node advertises a proxy, which counts the sockets to that address and can close its port. */
@@ -157,9 +165,7 @@ describe.runIf(atLeast("4.3"))("stream connections to a cluster of three nodes",
     Effect.gen(function* () {
       const [led, read, apart] = yield* Effect.all([streamOn(2), streamOn(1), streamOn(1, 1)])
       const patient = { name: "patient", timeout: "40 seconds" } as const
-      const events: Array<StreamConnection.Event> = []
-      const connection = yield* StreamConnection.StreamConnection
-      yield* Effect.forkScoped(Stream.runForEach(connection.events, (event) => Effect.sync(() => events.push(event))))
+      const events = yield* recordStreamEvents
       const publisher = yield* StreamPublisher.make(led, patient)
       yield* StreamPublisher.make(apart, patient)
       // It reads from the replica on the node of the main socket.

@@ -107,7 +107,7 @@ export const FiberRef = {
   getAndSet: (ref, value) => E.Effect.tap(ref, FiberRef.set(ref, value))
 }
 
-export const LogLevel = { All: "All", Debug: "Debug", Error: "Error", Fatal: "Fatal" }
+export const LogLevel = { All: "All", Debug: "Debug", Error: "Error", Fatal: "Fatal", None: "None" }
 
 const changeLoggers = (removed, ...added) =>
   E.Layer.effect(

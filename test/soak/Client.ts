@@ -61,16 +61,16 @@ export class Client {
   }
 }
 
-const proxyOf = (node: BrokerNode) =>
+export const proxyTo = (port: number) =>
   Effect.acquireRelease(
-    Effect.promise(() => FaultProxy.start(node.port)),
+    Effect.promise(() => FaultProxy.start(port)),
     (proxy) => Effect.promise(() => proxy.close())
   )
 
 /** URLs are tried in order, so a different `firstNode` for each client spreads them over the cluster. */
 export const connectClient = (name: string, nodes: ReadonlyArray<BrokerNode>, firstNode: number) =>
   Effect.gen(function* () {
-    const proxies = yield* Effect.forEach(nodes, proxyOf)
+    const proxies = yield* Effect.forEach(nodes, ({ port }) => proxyTo(port))
     const url = proxies.map((_, index) => proxies[(firstNode + index) % proxies.length]!.url)
     const connection = yield* Connection.make({ name, url })
     const client = new Client(connection, proxies, firstNode % nodes.length)

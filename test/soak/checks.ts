@@ -44,13 +44,21 @@ export const heapLevels = (samples: ReadonlyArray<number>): readonly [number, nu
   return [median(samples.slice(quarter, 2 * quarter)), median(samples.slice(3 * quarter))]
 }
 
+export const none = (name: string, value: number): Check => ({ name, value, limit: 0 })
+
+/** There is at most one sample for each fault, and each quarter needs one. */
+export const heapChecks = (heap: ReadonlyArray<number>): Array<Check> => {
+  const [early, late] = heapLevels(heap)
+  return heap.length < 4
+    ? []
+    : [{ name: "Heap growth, MiB", value: mebibytes(late - early), limit: HEAP_GROWTH_LIMIT_MIB }]
+}
+
 export const lostMessages = ({ found, tally }: Findings): Array<number> =>
   tally.confirmedWhere((number) => !tally.handled.has(number) && !found.has(number))
 
 export const checksOf = (findings: Findings): Array<Check> => {
   const { aborts, failedEntities, found, heap, protocolErrors, tally, unanswered } = findings
-  const none = (name: string, value: number): Check => ({ name, value, limit: 0 })
-  const [early, late] = heapLevels(heap)
   return [
     none("Stalls and other aborts", aborts.length),
     none("Messages never confirmed", tally.size - tally.confirmed.distinct),
@@ -69,10 +77,7 @@ export const checksOf = (findings: Findings): Array<Check> => {
     none("Offsets handled twice", tally.offsetRepeats),
     none("Entities not recovered", failedEntities.length),
     none("Protocol errors in the brokers' logs", protocolErrors.length),
-    // There is at most one sample for each fault, and each quarter needs one.
-    ...(heap.length < 4
-      ? []
-      : [{ name: "Heap growth, MiB", value: mebibytes(late - early), limit: HEAP_GROWTH_LIMIT_MIB }])
+    ...heapChecks(heap)
   ]
 }
 

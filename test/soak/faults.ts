@@ -26,7 +26,7 @@ const expectRecovery = (victims: ReadonlyArray<Client>) => {
 }
 
 /** What an operator waits for before stopping the next node. */
-const untilNodeCanBeSpared = (node: BrokerNode) =>
+export const untilNodeCanBeSpared = (node: BrokerNode) =>
   Effect.promise(() => node.ctl("eval", "true = rabbit_upgrade_preparation:await_online_quorum_plus_one(60000)."))
 
 /** Lets the rest of the fault's messages be published meanwhile, and ends when cluster and clients are whole again. */

@@ -8,9 +8,8 @@ import { pathToFileURL } from "node:url"
 import { parseArgs } from "node:util"
 import { Effect, Logger, LogLevel } from "effect"
 import { startCluster } from "../../scripts/broker/index.js"
-import { checksOf, hasPassed } from "./checks.js"
-import { KINDS, planFaults } from "./plan.js"
-import { render } from "./report.js"
+import { hasPassed } from "./checks.js"
+import { amqpSuite, streamSuite } from "./suites.js"
 
 const { values } = parseArgs({
   options: {
@@ -19,6 +18,8 @@ const { values } = parseArgs({
     kinds: { type: "string" },
     seed: { type: "string" },
     library: { type: "string" },
+    streams: { type: "boolean" },
+    unnamed: { type: "boolean" },
     quick: { type: "boolean" },
     verbose: { type: "boolean" }
   }
@@ -38,36 +39,40 @@ const wholeNumber = (name: "messages" | "faults" | "seed", fallback: number, lea
 
 if (globalThis.gc === undefined) refuse("The soak needs node --expose-gc")
 const seed = wholeNumber("seed", Date.now() % 1_000_000, 0)
-const kinds = [...new Set(values.kinds?.split(",") ?? KINDS)].map(
-  (name) => KINDS.find((kind) => kind === name.trim()) ?? refuse(`--kinds takes some of: ${KINDS.join(", ")}`)
+if (values.unnamed && !values.streams) refuse("--unnamed needs --streams")
+const suite = values.streams ? streamSuite(!values.unnamed) : amqpSuite
+const size = values.quick ? suite.quick : suite.full
+const kinds = [...new Set(values.kinds?.split(",") ?? suite.kinds)].map(
+  (name) =>
+    suite.kinds.find((kind) => kind === name.trim()) ?? refuse(`--kinds takes some of: ${suite.kinds.join(", ")}`)
 )
-const quickFaults = values.kinds === undefined ? 20 : kinds.length
-const faults = wholeNumber("faults", values.quick ? quickFaults : 200, kinds.length)
-const messages = wholeNumber("messages", faults * (values.quick ? 2000 : 5000), 10 * faults)
+const faults = wholeNumber(
+  "faults",
+  values.quick && values.kinds !== undefined ? kinds.length : size.faults,
+  kinds.length
+)
+const messages = wholeNumber("messages", faults * size.messagesPerFault, suite.leastMessagesPerFault * faults)
 
 if (values.library !== undefined) {
   if (!existsSync(values.library)) refuse("--library must be the index file of a copy of the library")
   register("./library.ts", import.meta.url, { data: pathToFileURL(values.library).href })
 }
-// Only now, so that the hook applies to its imports.
-const { soak } = await import("./soak.js")
 
 const seconds = (): number => Math.round(performance.now() / 1000)
 const progress = (line: string): void => console.error(`[${seconds()} s] ${line}`)
 
 progress(`Seed ${seed}`)
 // A client adopts the broker's heartbeat if that is shorter. With 60 seconds, a black hole would last two minutes.
-const cluster = await startCluster(3, { log: progress, config: { heartbeat: 2 } })
+const cluster = await startCluster(3, { log: progress, config: { heartbeat: 2, "stream.heartbeat": 2 } })
 try {
-  const findings = await soak(cluster.nodes, messages, planFaults(seed, faults, messages, kinds), progress).pipe(
-    Logger.withMinimumLogLevel(values.verbose ? LogLevel.Debug : LogLevel.Fatal),
-    Effect.runPromise
-  )
+  const { checks, report } = await suite
+    .run({ nodes: cluster.nodes, seed, faults, messages, kinds, progress })
+    .pipe(Logger.withMinimumLogLevel(values.verbose ? LogLevel.Debug : suite.logLevel), Effect.runPromise)
   const broker = `3 nodes of RabbitMQ ${cluster.nodes[0]!.version}`
   console.log(`\nSeed ${seed}, ${faults} faults, ${broker}, Node ${process.version}, ${seconds()} s\n`)
   if (values.library !== undefined) console.log(`Library: ${values.library}\n`)
-  console.log(render(findings))
-  if (!checksOf(findings).every(hasPassed)) process.exitCode = 1
+  console.log(report)
+  if (!checks.every(hasPassed)) process.exitCode = 1
 } finally {
   await cluster.dispose()
 }

@@ -46,10 +46,14 @@ const victimCount = (kind: Kind, random: Random): number => {
 }
 
 /** One of each kind, and the rest by their shares. What rounding leaves goes to the first kind. */
-const kindsOf = (faults: number, chosen: ReadonlyArray<Kind>): Array<Kind> => {
-  const spareShares = chosen.reduce((sum, kind) => sum + SHARES[kind] - 1, 0)
+export const kindsOf = <K extends string>(
+  shares: Record<K, number>,
+  faults: number,
+  chosen: ReadonlyArray<K>
+): Array<K> => {
+  const spareShares = chosen.reduce((sum, kind) => sum + shares[kind] - 1, 0)
   const kinds = chosen.flatMap((kind) =>
-    Array<Kind>(1 + Math.floor(((faults - chosen.length) * (SHARES[kind] - 1)) / spareShares)).fill(kind)
+    Array<K>(1 + Math.floor(((faults - chosen.length) * (shares[kind] - 1)) / spareShares)).fill(kind)
   )
   while (kinds.length < faults) kinds.push(chosen[0]!)
   return kinds
@@ -61,7 +65,7 @@ const kindsOf = (faults: number, chosen: ReadonlyArray<Kind>): Array<Kind> => {
  */
 export const planFaults = (seed: number, faults: number, messages: number, chosen = KINDS): Array<Fault> => {
   const random = new Random(seed, 0)
-  const kinds = kindsOf(faults, chosen)
+  const kinds = kindsOf(SHARES, faults, chosen)
   const stretch = Math.floor(messages / faults)
   let nextVictim = random.below(CONNECTIONS.length)
   return Array.from({ length: faults }, (_, index) => {

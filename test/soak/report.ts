@@ -1,11 +1,25 @@
 /** The findings as text. */
 import { PLACES } from "./audit.js"
-import { checksOf, type Findings, hasPassed, heapLevels, lostMessages, mebibytes, median } from "./checks.js"
+import {
+  type Check,
+  checksOf,
+  type Findings,
+  hasPassed,
+  heapLevels,
+  lostMessages,
+  mebibytes,
+  median
+} from "./checks.js"
 import { type Kind, KINDS } from "./plan.js"
 import type { Sightings } from "./Tally.js"
 
-const row = (name: string, ...cells: ReadonlyArray<string | number>): string =>
+export const row = (name: string, ...cells: ReadonlyArray<string | number>): string =>
   name.padEnd(38) + cells.map((cell) => cell.toLocaleString("en").padStart(12)).join("")
+
+export const checkRows = (checks: ReadonlyArray<Check>): Array<string> => [
+  row("Check", "found", "limit"),
+  ...checks.map((check) => row(check.name, check.value, check.limit, hasPassed(check) ? "ok" : "FAILED"))
+]
 
 /** A duplicate counts for the fault among whose messages it is, however late it comes. */
 const faultRow = ({ faults, tally }: Findings, kind: Kind): Array<string> => {
@@ -53,8 +67,7 @@ export const render = (findings: Findings): string => {
     row("Fault", "count", "queue", "stream", "median ms", "worst ms"),
     ...KINDS.flatMap((kind) => faultRow(findings, kind)),
     "",
-    row("Check", "found", "limit"),
-    ...checksOf(findings).map((check) => row(check.name, check.value, check.limit, hasPassed(check) ? "ok" : "FAILED")),
+    ...checkRows(checksOf(findings)),
     ...failedEntities.slice(0, 10),
     ...protocolErrors.slice(0, 10),
     ...aborts

@@ -8,19 +8,12 @@ import { connectClient } from "./Client.js"
 import { startConsumers } from "./consumers.js"
 import { runFault } from "./faults.js"
 import { Handlers } from "./Handlers.js"
+import { sampleHeap } from "./heap.js"
 import { QUEUE } from "./messages.js"
 import { CONNECTIONS, type Fault } from "./plan.js"
 import { startPublishers } from "./publishers.js"
 import { Tally } from "./Tally.js"
 import { inTime, waitFor } from "./waiting.js"
-
-const HEAP_SAMPLES = 40
-
-const bytesInUse = (): number => {
-  gc!()
-  const { arrayBuffers, heapUsed } = process.memoryUsage()
-  return heapUsed + arrayBuffers
-}
 
 export const soak = (
   nodes: ReadonlyArray<BrokerNode>,
@@ -65,7 +58,7 @@ export const soak = (
         yield* untilAllFlows(fault.until)
         const millis = Math.round(performance.now() - since)
         faults.push({ ...fault, millis })
-        if (heap.length < ((index + 1) * HEAP_SAMPLES) / plan.length) heap.push(bytesInUse())
+        sampleHeap(heap, (index + 1) / plan.length)
         const what = [fault.kind, ...fault.victims].join(", ")
         progress(`${index + 1}/${plan.length}: ${what}, ${millis} ms, heap ${mebibytes(heap.at(-1)!)} MiB`)
       })
