@@ -6,6 +6,7 @@ import {
   countOf,
   fill,
   foreignQueue,
+  isBasic,
   logged,
   policyFor,
   poll,
@@ -275,24 +276,34 @@ describe.concurrent("lost connections use up no delivery limit", () => {
       Effect.forkScoped(Stream.runForEach(Consumer.stream(queue), (each) => Effect.zipRight(handle(each), each.ack)))
   }
   for (const [form, start] of Object.entries(forms)) {
-    it.scopedLive.runIf(atLeast("4.0"))(form, () =>
-      proxied((proxy) =>
-        Effect.gen(function* () {
-          const queue = yield* queueWith(range(16), { type: "quorum" })
-          const slowJob = yield* Effect.makeLatch()
-          const attempts = new Map<string, number>()
-          yield* start(queue, ({ attempt, text }) => slowJob.whenOpen(Effect.sync(() => attempts.set(text, attempt))))
-          for (const _ of range(24)) {
-            yield* poll(queue.status, ({ consumerCount, messageCount }) => consumerCount === 1 && messageCount === 0)
-            const accepted = proxy.accepted
-            proxy.cut()
-            yield* untilConnected(proxy, accepted + 1)
-          }
-          yield* slowJob.open
-          yield* eventually(() => attempts.size === 16)
-          expect(new Set(attempts.values())).toEqual(new Set([1]))
-        })
-      )
+    it.scopedLive.runIf(atLeast("4.0"))(
+      form,
+      () =>
+        proxied((proxy) =>
+          Effect.gen(function* () {
+            const queue = yield* queueWith(range(16), { type: "quorum" })
+            const slowJob = yield* Effect.makeLatch()
+            const attempts = new Map<string, number>()
+            const frames = proxy.record()
+            // A cut during a move leaves duplicates, and once those are back the prefetch cannot empty the queue.
+            const isFull = () => frames.filter(isBasic("deliver")).length >= 16
+            yield* start(queue, ({ attempt, text }) => slowJob.whenOpen(Effect.sync(() => attempts.set(text, attempt))))
+            for (const _ of range(24)) {
+              yield* poll(
+                queue.status,
+                ({ consumerCount, messageCount }) => consumerCount === 1 && (messageCount === 0 || isFull())
+              )
+              frames.length = 0
+              const accepted = proxy.accepted
+              proxy.cut()
+              yield* untilConnected(proxy, accepted + 1)
+            }
+            yield* slowJob.open
+            yield* eventually(() => attempts.size === 16)
+            expect(new Set(attempts.values())).toEqual(new Set([1]))
+          })
+        ),
+      120_000
     )
   }
 
