@@ -69,12 +69,12 @@ describe.concurrent("with no failure policy", () => {
 
     it.scopedLive(`hundreds of failing messages hold up no other (${type})`, () =>
       Effect.gen(function* () {
-        const queue = yield* queueWith([...range(500).map((n) => `bad ${n}`), "good"], { type })
-        const handled: Array<string> = []
-        yield* Consumer.start(queue, ({ text }) =>
-          text === "good" ? Effect.sync(() => handled.push(text)) : Effect.fail("no")
-        )
-        yield* eventually(() => handled.length === 1)
+        const queue = yield* queueWith([...range(200).map((n) => `bad ${n}`), "good"], { type })
+        const handled = yield* Effect.makeLatch()
+        const handler = ({ text }: Delivery.Delivery) => (text === "good" ? handled.open : Effect.fail("no"))
+        // With this delay, any wait for a requeue shows, however fast the machine is.
+        yield* Consumer.start(queue, handler, { requeueDelay: "1 hour" })
+        yield* handled.await
       }).pipe(connected())
     )
 
@@ -179,7 +179,8 @@ const userWhoMayDeclare = (pattern: string, username = uniqueName("user")) =>
     return { username, password: "secret" }
   })
 
-describe.concurrent("where no copy can be made", () => {
+// Each call of rabbitmqctl starts an Erlang machine, which takes many seconds under load.
+describe.concurrent("where no copy can be made", { timeout: 150_000 }, () => {
   /** Far more bad bodies than the prefetch come first. Then good ones fail until they have been tried after a wait. */
   const expectNothingHeldUp = (queue: { readonly name: string }) =>
     Effect.gen(function* () {

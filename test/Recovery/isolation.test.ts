@@ -122,7 +122,8 @@ describe.concurrent("a request that makes the broker close the connection", () =
   )
 })
 
-describe.concurrent("a refused publish", () => {
+// Each call of rabbitmqctl starts an Erlang machine, which takes many seconds under load.
+describe.concurrent("a refused publish", { timeout: 150_000 }, () => {
   it.scopedLive("has each good message of its batch stored at most twice", () =>
     Effect.gen(function* () {
       const queue = yield* queueWith([], { type: "quorum" })
