@@ -25,7 +25,13 @@ describe.concurrent("a fault during recovery", () => {
           if (frame.connection !== connection) [connection, passed] = [frame.connection, 0]
           return ++passed < connection - 1 ? "forward" : "cut"
         })
-        yield* client.survive(() => proxy.cut())
+        proxy.cut()
+        const isRecovered = () => client.tags.includes("Recovered")
+        // Each attempt gets a wait of its own, as dozens of them can outlast one.
+        while (!isRecovered()) {
+          const { accepted } = proxy
+          yield* eventually(() => isRecovered() || proxy.accepted > accepted)
+        }
         proxy.intercept(undefined)
         expect(proxy.accepted).toBeGreaterThan(30)
 
