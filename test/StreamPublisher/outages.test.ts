@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { StreamPublisher } from "effect-rabbitmq"
-import { range } from "../support/consuming.js"
+import { poll, range } from "../support/consuming.js"
 import type { FaultProxy } from "../support/FaultProxy.js"
 import { collect, contentOf, messagesOf, streaming, streamingVia, streamWith, textsOf } from "../support/streams.js"
 
@@ -69,6 +69,27 @@ describe.concurrent("a stream publisher in an outage", () => {
         proxy.cut()
         yield* publisher.publish({ body: "after" })
         expect(yield* contentOf(stream)).toEqual(["after"])
+      })
+    )
+  )
+
+  it.scopedLive("does not call a retry stored that a later id has overtaken", () =>
+    streamingVia((proxy) =>
+      Effect.gen(function* () {
+        const stream = yield* streamWith()
+        const publisher = yield* StreamPublisher.make(stream, { name: "outbox", compression: "gzip" })
+        const row = (id: number) => ({ publishingId: id, body: `${id}` })
+        proxy.hold("toBroker")
+        yield* Effect.flip(publisher.publishBatch([row(1), row(2)], { timeout: 300 }))
+        const [later, retry] = [yield* publisher.send(row(3)), yield* publisher.send(row(1))]
+        // It times out as sent only once those before it are sent too.
+        yield* poll(Effect.flip(publisher.publish(row(4), { timeout: 50 })), (error) => {
+          return error._tag === "PublishTimeout" && error.outcome === "MayHaveArrived"
+        })
+        proxy.cut()
+        yield* later
+        const isStored = yield* Effect.match(retry, { onFailure: () => false, onSuccess: () => true })
+        expect(yield* contentOf(stream)).toEqual(isStored ? ["1", "3"] : ["3"])
       })
     )
   )

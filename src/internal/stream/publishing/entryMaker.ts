@@ -33,10 +33,7 @@ export class EntryMaker {
     } catch (error) {
       return this.refuse(group!.messages, "compression", `failed: ${rootOf(error).message}`)
     }
-    if (publishingId !== undefined && !ids.claim(publishingId)) {
-      const problem = `is ${publishingId}, but ${ids.highest} was sent before it, so the broker would drop it as a duplicate. Ids must rise`
-      return this.refuse([first], "publishingId", problem)
-    }
+    if (publishingId !== undefined && !ids.claim(publishingId)) return this.refuseId([first], publishingId)
     const messages = group?.messages ?? [first]
     let id = 0
     for (const message of messages) {
@@ -48,10 +45,18 @@ export class EntryMaker {
     return { id, messages, subEntry }
   }
 
-  /** After `ids.restart`, for each entry that is sent again. */
-  reclaim({ id, messages }: Entry): void {
-    for (const { publishingId } of messages) if (publishingId !== undefined) this.ids.claim(publishingId)
+  /**
+   * After `ids.restart`, for each entry that is to be sent again. Returns false if its messages have failed instead: a
+   * retry may follow a higher id, and the first try that it relied on may be lost.
+   */
+  reclaim({ id, messages }: Entry): boolean {
+    for (const { publishingId } of messages) {
+      if (publishingId === undefined || this.ids.claim(publishingId)) continue
+      this.refuseId(messages, publishingId)
+      return false
+    }
     this.ids.passUpTo(id)
+    return true
   }
 
   /**
@@ -81,6 +86,11 @@ export class EntryMaker {
       highest = publishingId ?? highest
     }
     return messages.length === 0 ? undefined : { messages, size }
+  }
+
+  private refuseId(messages: ReadonlyArray<OutgoingMessage>, id: number): undefined {
+    const problem = `is ${id}, but ${this.ids.highest} was sent before it, so the broker would drop it as a duplicate. Ids must rise`
+    return this.refuse(messages, "publishingId", problem)
   }
 
   private refuse(messages: ReadonlyArray<OutgoingMessage>, field: string, problem: string): undefined {

@@ -104,19 +104,17 @@ export class StreamSender {
   private attached(slot: Slot): void {
     if (this.isClosed) return slot.release()
     this.hasAttached = true
+    // A refusal can wake a caller that publishes, so nothing is sent until the list is complete.
+    for (const entry of this.unconfirmed.values()) {
+      if (entry.messages.some(({ stage }) => stage !== "done") && this.entries.reclaim(entry)) this.toResend.push(entry)
+      else this.unconfirmed.delete(entry.id)
+    }
     this.slot = slot
     this.source = {
       isAwake: false,
       fill: (writeBuffer, limit) => this.slot === slot && this.fill(slot, writeBuffer, limit)
     }
     slot.onFrame = (frame) => this.receive(slot, frame)
-    for (const entry of this.unconfirmed.values()) {
-      if (entry.messages.every(({ stage }) => stage === "done")) this.unconfirmed.delete(entry.id)
-      else {
-        this.entries.reclaim(entry)
-        this.toResend.push(entry)
-      }
-    }
     this.dispatch()
   }
 
