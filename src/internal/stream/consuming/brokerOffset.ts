@@ -45,6 +45,8 @@ export class BrokerOffset implements OffsetKeeper {
   readonly key: string
   private saved: number | undefined = undefined
   private isMarked: boolean
+  /** From a loss until the next `load`, the stream of this name may be another, where the offset would hide messages. */
+  private isAdrift = false
   private readonly lock = new Lock()
 
   constructor(
@@ -61,11 +63,16 @@ export class BrokerOffset implements OffsetKeeper {
   load(raw: RawConnection): Effect.Effect<Progress | undefined, CallError> {
     const { name, stream } = this
     return Effect.gen(this, function* () {
+      this.isAdrift = false
       const stored = (this.saved = yield* readOffset(raw, name, stream))
       if (this.needsMarker) this.isMarked = (yield* readOffset(raw, markerOf(name), stream)) !== undefined
       if (stored !== undefined) return { offset: stored }
       return this.needsMarker && this.isMarked ? { offset: -1 } : undefined
     })
+  }
+
+  lose(): void {
+    this.isAdrift = true
   }
 
   /** A failure is logged, and the next call tries again: an offset that lags only repeats messages. */
@@ -75,6 +82,8 @@ export class BrokerOffset implements OffsetKeeper {
       const offset = current()?.offset
       const raw = this.socket()
       if (offset === undefined || raw === undefined) return
+      // Offsets go with their stream, so one that is still there vouches for it.
+      if (this.isAdrift && (yield* readOffset(raw, name, stream)) === undefined) return
       // The marker alone means "from the first message", so it comes second.
       if (offset >= 0 && offset !== this.saved) yield* writeOffset(raw, name, stream, offset)
       this.saved = offset

@@ -46,6 +46,16 @@ export class Offsets {
     return keeper instanceof BrokerOffset ? keeper.load(raw) : (keeper?.load ?? Effect.succeed(undefined))
   }
 
+  /** The subscription is lost, and the stream may be too. */
+  lose(): void {
+    if (this.keeper instanceof BrokerOffset) this.keeper.lose()
+  }
+
+  /** For a reader that goes on from its own offset, once it has surveyed the stream: finds out what the broker still has. */
+  refresh(raw: RawConnection): Effect.Effect<unknown, CallError> {
+    return this.areSaved && this.keeper instanceof BrokerOffset ? this.keeper.load(raw) : Effect.void
+  }
+
   /** Saves now, and from then on at intervals. */
   get start(): Effect.Effect<void> {
     return Effect.suspend(() => {

@@ -2,7 +2,8 @@
  * Where a reader is in its stream, and where each new subscription must start so that nothing is skipped.
  *
  * A stream has no id that a client can ask for. One that was deleted and made anew shows by its times: it has a chunk at
- * an offset that has been seen, and that chunk is newer than all that have.
+ * an offset that has been seen, and that chunk is newer than all that have. The oldest chunk counts from the stream's
+ * floor, as saved offsets may have taken the offsets before it.
  */
 import * as Effect from "effect/Effect"
 import { OffsetTracker } from "../../data/offsetTracker.js"
@@ -13,7 +14,7 @@ import type { CallError } from "../raw/rawConnection.js"
 import type { Slot } from "../raw/slot.js"
 import type { Chunk } from "../wire/chunk.js"
 import type { OffsetSpec } from "../wire/commands.js"
-import { endOf, locateStart, peekLatest, peekOldest, type Start } from "./start.js"
+import { endOf, floorOf, locateStart, peekLatest, peekOldest, type Start } from "./start.js"
 
 /** A replica may lag, so a stream that ends before a saved offset is looked at this often before that is believed. */
 const LOOKS = 4
@@ -28,9 +29,10 @@ export class Position {
   private initial: number | undefined = undefined
   private seen: ChunkMark | undefined = undefined
   private oldest: Chunk | undefined = undefined
+  private floor = 0
   private looks = 0
   /** It had chunks, and was then found empty: it was made anew, or this replica lags. Its first chunk will tell. */
-  private isInDoubt = false
+  isInDoubt = false
   /** Up to here, retention's removals are known or do not matter. */
   private warnedUpTo = 0
 
@@ -77,8 +79,10 @@ export class Position {
   /** Runs before each subscription. */
   survey(slot: Slot, saved: Progress | undefined): Effect.Effect<void, CallError> {
     return Effect.gen(this, function* () {
-      const oldest = (this.oldest = yield* peekOldest(slot))
-      if (oldest !== undefined) this.recognize(oldest)
+      const oldest = yield* peekOldest(slot)
+      this.floor = yield* floorOf(slot, oldest)
+      this.oldest = oldest
+      if (oldest !== undefined) this.recognize(oldest, true)
       else this.isInDoubt = (this.seen ?? saved?.chunk) !== undefined
       if (this.initial !== undefined || this.isPlaced) return
       const { offset, seen } = yield* locateStart(slot, this.start, oldest)
@@ -95,7 +99,7 @@ export class Position {
   /** After `survey`: goes on from the saved offset or from its own, whichever is further. */
   place(saved: Progress | undefined): void {
     const own = this.tracker.handledUpTo
-    if (saved !== undefined && !this.isOtherStream(saved.chunk, this.oldest)) {
+    if (saved !== undefined && !this.isOtherStream(saved.chunk, this.oldest, true)) {
       if (own === undefined || saved.offset > own) {
         this.tracker = new OffsetTracker(saved.offset)
         this.start = BEGUN
@@ -107,7 +111,7 @@ export class Position {
       else this.startAgain()
       if (this.start.spec === 0) this.warnedUpTo = Infinity
     }
-    if (this.oldest !== undefined) this.checkRetention(this.neededFrom, this.oldest.firstOffset)
+    if (this.oldest !== undefined) this.checkRetention(this.neededFrom, this.floor)
     if (this.warnedUpTo === Infinity) this.warnedUpTo = this.oldest?.firstOffset ?? 0
   }
 
@@ -123,9 +127,9 @@ export class Position {
   }
 
   /** Call for each chunk. Returns false if it is from another stream, which is then read from its start. */
-  recognize(chunk: Chunk): boolean {
+  recognize(chunk: Chunk, isOldest: boolean = this.isInDoubt): boolean {
     this.isInDoubt = false
-    const isSame = !this.isOtherStream(this.seen, chunk)
+    const isSame = !this.isOtherStream(this.seen, chunk, isOldest)
     if (!isSame) {
       this.seen = undefined
       this.initial = 0
@@ -147,11 +151,11 @@ export class Position {
     )
   }
 
-  private isOtherStream(seen: ChunkMark | undefined, chunk: Chunk | undefined): boolean {
+  private isOtherStream(seen: ChunkMark | undefined, chunk: Chunk | undefined, isOldest: boolean): boolean {
     return (
       seen !== undefined &&
       chunk !== undefined &&
-      chunk.firstOffset <= seen.offset &&
+      (isOldest ? this.floor : chunk.firstOffset) <= seen.offset &&
       chunk.timeMillis > seen.timeMillis
     )
   }

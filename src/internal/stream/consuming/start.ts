@@ -72,6 +72,14 @@ export const peekOldest = (slot: Slot): Effect.Effect<Chunk | undefined, CallErr
     return yield* peek(slot, "first")
   })
 
+/** The first offset that retention has left. Saved offsets take offsets too, so it may lie before the oldest message. */
+export const floorOf = ({ raw, stream }: Slot, oldest: Chunk | undefined): Effect.Effect<number, CallError> =>
+  oldest?.firstOffset === 0 || !supports(raw.version, "statistics")
+    ? Effect.succeed(oldest?.firstOffset ?? 0)
+    : Effect.map(raw.call(streamStats(stream)), ({ first_chunk_id: first = -1 }) =>
+        first < 0 ? (oldest?.firstOffset ?? 0) : Math.min(first, oldest?.firstOffset ?? first)
+      )
+
 /** For a stream that has messages. */
 export const peekLatest = (slot: Slot): Effect.Effect<Chunk, CallError> =>
   Effect.flatMap(peek(slot, "last", COMMIT_MILLIS), (chunk) =>

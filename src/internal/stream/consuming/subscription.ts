@@ -67,13 +67,18 @@ export class Subscription {
   private isStopping = false
 
   constructor(private readonly plan: SubscriptionPlan) {
-    const { connection, position, settings, stream } = plan
+    const { connection, settings, stream } = plan
     this.credit = new Credit(settings.prefetchBytes)
     this.attachment = new Attachment(connection, "consumer", stream, () => this.lost())
     const socket = () => this.attachment.slot?.raw ?? (connection.isUp && this.isStopping ? connection.main : undefined)
-    this.offsets = new Offsets(connection, stream, settings, socket, () =>
-      this.isActive ? position.progress : undefined
-    )
+    this.offsets = new Offsets(connection, stream, settings, socket, () => this.toSave)
+  }
+
+  /** On the broker an offset has no chunk to know its stream by, so one that may belong to another stream stays out. */
+  private get toSave(): Progress | undefined {
+    const { position } = this.plan
+    if (!this.isActive) return undefined
+    return position.isInDoubt && !this.offsets.mayBeStale ? { offset: -1 } : position.progress
   }
 
   get attach(): Effect.Effect<Slot, SubscribeError> {
@@ -121,10 +126,12 @@ export class Subscription {
     return Effect.gen(this, function* () {
       if (settings.singleActive) yield* requireFeature(raw.version, "a single active consumer", stream)
       if (filter !== undefined) yield* requireFeature(raw.version, "filtering", stream)
-      const saved = position.isPlaced || settings.singleActive ? undefined : yield* this.load(slot)
+      const wasPlaced = position.isPlaced
+      const saved = wasPlaced || settings.singleActive ? undefined : yield* this.load(slot)
       yield* position.survey(slot, saved)
       if (!settings.singleActive)
         position.place(saved && this.offsets.mayBeStale ? yield* position.verify(slot, saved) : saved)
+      if (wasPlaced && !settings.singleActive && slot.lost === undefined) yield* this.offsets.refresh(raw)
       if (slot.lost !== undefined) return yield* slot.lost
 
       this.credit.restart()
@@ -222,6 +229,7 @@ export class Subscription {
   private lost(): void {
     // Another member may have taken over by now, and a late save would set its offset back.
     if (this.plan.settings.singleActive) this.isActive = false
+    this.offsets.lose()
     this.takesChunks = false
     this.updates.drain()
     this.plan.dispatcher().close(false)
