@@ -45,7 +45,7 @@ describe.concurrent.runIf(atLeast("3.13"))("a group", () => {
     Effect.gen(function* () {
       const stream = yield* streamWith(["earlier"])
       const options = { ...group, offset: "next" } as const
-      yield* Effect.scoped(Effect.flatMap(collect(stream, options), (first) => untilShares([first], [1])))
+      yield* Effect.scoped(collect(stream, options))
       yield* append(stream, ["meanwhile"])
       expect(yield* (yield* collect(stream, options)).got(1)).toEqual(["meanwhile"])
     }).pipe(streaming())

@@ -68,6 +68,14 @@ describe.concurrent("an offset on the broker", () => {
     )
   }
 
+  it.scopedLive("is not saved before a start in the future, which a restart would then ignore", () =>
+    Effect.gen(function* () {
+      const stream = yield* streamWith(["earlier"])
+      yield* Effect.scoped(collect(stream, { name: "reader", offset: new Date(Date.now() + 3_600_000) }))
+      expect(yield* StreamConsumer.storedOffset(stream, "reader")).toBeUndefined()
+    }).pipe(streaming())
+  )
+
   it.scopedLive("can be kept by hand, and set back", () =>
     Effect.gen(function* () {
       const stream = yield* streamWith(range(5))

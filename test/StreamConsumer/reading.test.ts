@@ -88,6 +88,19 @@ describe.concurrent("a stream consumer's handlers", () => {
     }).pipe(streaming())
   )
 
+  it.scopedLive("get none of a batch from a body on that stops the consumer", () =>
+    Effect.gen(function* () {
+      const stream = yield* streamWith([1, 2, "no JSON", 4, 5])
+      const handled: Array<number> = []
+      const handler = Consumer.batchedAs(Schema.Number, { size: 5, within: "1 minute" }, (values) =>
+        Effect.sync(() => handled.push(...values))
+      )
+      const error = yield* Effect.flip(StreamConsumer.run(stream, handler, { offset: "first", name: "reader" }))
+      expect(error).toMatchObject({ _tag: "DecodeFailed", offset: 2 })
+      expect([handled, yield* StreamConsumer.storedOffset(stream, "reader")]).toEqual([[1, 2], 1])
+    }).pipe(streaming())
+  )
+
   it.scopedLive("stop at a body that does not decode, with its offset", () =>
     Effect.gen(function* () {
       const stream = yield* streamWith([1, "no JSON", 3])
@@ -109,6 +122,26 @@ describe.concurrent("a stream consumer's handlers", () => {
         StreamConsumer.layer(stream, handler, { offset: "first" })
       )
       expect(calls).toEqual([0, 1, 2, 2, 2, 3])
+    }).pipe(streaming())
+  )
+
+  it.scopedLive("do not get again in a layer what they had handled beyond a failed message", () =>
+    Effect.gen(function* () {
+      const stream = yield* streamWith(range(3))
+      const calls: Array<number> = []
+      const handler = ({ offset }: StreamConsumer.Delivery) =>
+        calls.push(offset) === 1
+          ? Effect.zipRight(
+              eventually(() => calls.length === 3),
+              Effect.fail("down")
+            )
+          : Effect.void
+      const isRetried = eventually(() => calls.length > 3)
+      yield* Effect.provide(
+        Effect.all([isRetried, append(stream, [3]), eventually(() => calls.includes(3))]),
+        StreamConsumer.layer(stream, handler, { offset: "first", concurrency: 2 })
+      )
+      expect(calls).toEqual([0, 1, 2, 0, 3])
     }).pipe(streaming())
   )
 

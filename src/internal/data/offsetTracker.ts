@@ -30,6 +30,14 @@ export class OffsetTracker {
     return this.highestSeen === undefined ? undefined : this.highestSeen + 1
   }
 
+  /** A copy that needs every unfinished offset again, whatever becomes of the handlers that hold them. */
+  successor(): OffsetTracker {
+    const next = new OffsetTracker(this.highestSeen)
+    for (const offset of this.unfinished.keys()) next.unfinished.set(offset, "dropped")
+    next.dropped = next.unfinished.size
+    return next
+  }
+
   /** Returns whether the offset still needs a handler: not if one has it or has finished it. */
   receive(offset: number): boolean {
     if (this.highestSeen === undefined || offset > this.highestSeen) this.highestSeen = offset

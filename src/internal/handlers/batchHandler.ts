@@ -1,7 +1,7 @@
 /** A handler of batches, for deliveries of any protocol. */
 import type * as Cause from "effect/Cause"
 import type * as Duration from "effect/Duration"
-import type * as Effect from "effect/Effect"
+import * as Effect from "effect/Effect"
 
 /** When a batch is handed over. */
 export interface BatchOptions {
@@ -13,8 +13,11 @@ export interface BatchOptions {
 
 export const BatchKey: unique symbol = Symbol.for("effect-rabbitmq/BatchHandler")
 
-/** Fails the delivery at this index by itself. The result of its batch then no longer counts for it. */
-export type FailOne = (index: number, cause: Cause.Cause<unknown>) => Effect.Effect<void>
+/**
+ * Fails the delivery at this index by itself. The result of its batch then no longer counts for it. Tells whether any
+ * later delivery of the batch is still to be handled.
+ */
+export type FailOne = (index: number, cause: Cause.Cause<unknown>) => Effect.Effect<boolean>
 
 export type HandleBatch<D, E, R> = (deliveries: ReadonlyArray<D>, failOne: FailOne) => Effect.Effect<unknown, E, R>
 
@@ -24,17 +27,21 @@ export interface BatchHandlerOf<D, E, R> {
 
 /**
  * Runs the handler on a job, and takes out of the job each delivery that fails by itself. The handler gets a copy, so
- * that nothing it does to the array changes what is settled.
+ * that nothing it does to the array changes what is settled. `fail` may call `takeRest`, to take out the later ones too.
  */
 export const runBatch = <D, E, R>(
   job: Array<D>,
   handle: HandleBatch<D, E, R>,
-  fail: (delivery: D, cause: Cause.Cause<unknown>) => Effect.Effect<void>
+  fail: (delivery: D, cause: Cause.Cause<unknown>, takeRest: () => Array<D>) => Effect.Effect<void>
 ): Effect.Effect<unknown, E, R> => {
   const given = [...job]
   return handle(given, (index, cause) => {
     const delivery = given[index]!
-    job.splice(job.indexOf(delivery), 1)
-    return fail(delivery, cause)
+    const at = job.indexOf(delivery)
+    job.splice(at, 1)
+    return Effect.map(
+      fail(delivery, cause, () => job.splice(at)),
+      () => job.length > at
+    )
   })
 }

@@ -15,18 +15,20 @@ export const decodingBatch =
   (batch, failOne) => {
     const values: Array<A> = []
     const deliveries: Array<D> = []
+    let goesOn = true
     const decode = (delivery: D, index: number) =>
       Effect.matchEffect(decodeMessage(format, delivery), {
-        onFailure: (error) => failOne(index, Cause.fail(error)),
+        onFailure: (error) => Effect.map(failOne(index, Cause.fail(error)), (hasMore) => void (goesOn = hasMore)),
         onSuccess: (value) => {
           values.push(value)
           deliveries.push(delivery)
           return Effect.void
         }
       })
-    return Effect.flatMap(Effect.forEach(batch, decode, { discard: true }), () =>
-      values.length === 0 ? Effect.void : handler(values, deliveries)
-    )
+    const decodeAll = Effect.forEach(batch, (each, index) => (goesOn ? decode(each, index) : Effect.void), {
+      discard: true
+    })
+    return Effect.flatMap(decodeAll, () => (values.length === 0 ? Effect.void : handler(values, deliveries)))
   }
 
 /** A key is needed as the delivery arrives, so a format that has to wait cannot give one. */

@@ -30,8 +30,8 @@ export interface Jobs<Job> {
 export interface JobHooks {
   /** A job may have become ready with no new delivery. */
   wake(): void
-  /** For one delivery that has been taken out of its batch. */
-  failOne(delivery: Delivery, cause: Cause.Cause<unknown>): Effect.Effect<void>
+  /** For one delivery that has been taken out of its batch. If the reader stops there, the later ones are taken too. */
+  failOne(delivery: Delivery, cause: Cause.Cause<unknown>, takeRest: () => Array<Delivery>): Effect.Effect<void>
 }
 
 export type MakeJobs = (hooks: JobHooks) => Jobs<unknown>
@@ -68,7 +68,11 @@ export class Dispatcher {
     this.buffer = new ChunkBuffer(plan)
     const { jobQueue } = (this.jobs = plan.makeJobs({
       wake: () => this.workers.wake(),
-      failOne: (delivery, cause) => this.fail([delivery], cause)
+      failOne: (delivery, cause, takeRest) => {
+        const failed = this.fail([delivery], cause)
+        if (this.hasFailed) for (const later of takeRest()) this.end(later, false)
+        return failed
+      }
     }))
     this.workers = new Workers<unknown>(
       {

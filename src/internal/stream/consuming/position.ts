@@ -52,6 +52,11 @@ export class Position {
     return offset === undefined ? undefined : { offset, chunk: this.seen }
   }
 
+  /** Whether it starts at a fixed time that no chunk has reached. A saved offset would replace that start. */
+  get awaitsTime(): boolean {
+    return typeof this.start.spec === "object" && !this.start.moves
+  }
+
   /** The lowest offset that has yet to come from the broker. */
   get neededFrom(): number {
     return this.tracker.neededFrom ?? 0
@@ -62,9 +67,9 @@ export class Position {
     return this.isInDoubt ? "first" : this.neededFrom
   }
 
-  /** For a reader that takes over from one that has stopped. What was not handled in order comes again. */
+  /** For a reader that takes over from one that has stopped. Only what was not handled comes again. */
   handOver(): this {
-    this.tracker = new OffsetTracker(this.tracker.handledUpTo)
+    this.tracker = this.tracker.successor()
     return this
   }
 

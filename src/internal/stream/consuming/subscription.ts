@@ -15,9 +15,10 @@ import { failedHere, requireFeature, supports } from "../raw/failures.js"
 import type { CallError } from "../raw/rawConnection.js"
 import type { Slot } from "../raw/slot.js"
 import { Credit } from "../state/credit.js"
-import { creditFrame, streamStats, subscribe } from "../wire/commands.js"
+import { creditFrame, queryMetadata, streamStats, subscribe } from "../wire/commands.js"
 import type { StringMap } from "../wire/fields.js"
 import type { MemberFrame } from "../wire/parser.js"
+import { CODE } from "../wire/protocol.js"
 import type { Dispatcher } from "./dispatcher.js"
 import { Offsets } from "./offsets.js"
 import type { ReadSettings } from "./options.js"
@@ -77,7 +78,7 @@ export class Subscription {
   /** On the broker an offset has no chunk to know its stream by, so one that may belong to another stream stays out. */
   private get toSave(): Progress | undefined {
     const { position } = this.plan
-    if (!this.isActive) return undefined
+    if (!this.isActive || position.awaitsTime) return undefined
     return position.isInDoubt && !this.offsets.mayBeStale ? { offset: -1 } : position.progress
   }
 
@@ -141,8 +142,18 @@ export class Subscription {
       const from = settings.singleActive ? "first" : position.subscribeFrom
       if (!settings.singleActive) this.activate()
       yield* raw.call(subscribe(slot.id, stream, from, propertiesOf(this.plan)))
-      if (!settings.singleActive) yield* this.offsets.start
+      yield* settings.singleActive ? this.takeFirstTurn(slot) : this.offsets.start
     })
+  }
+
+  /**
+   * The first member of a group must have saved where it starts when its start returns. The broker activates it just
+   * after the answer to Subscribe, so one more request tells whether it will.
+   */
+  private takeFirstTurn(slot: Slot): Effect.Effect<void, CallError | OffsetStoreFailed> {
+    return Effect.flatMap(slot.raw.call(queryMetadata(slot.stream), CODE.StreamNotAvailable), () =>
+      this.updates.peek()?.isActive === true ? this.update(slot, this.updates.shift()!) : Effect.void
+    )
   }
 
   private load(slot: Slot): Effect.Effect<Progress | undefined, CallError | OffsetStoreFailed> {
