@@ -21,8 +21,8 @@ export interface ReadOptions extends FilterOptions<StreamDelivery> {
   /** Keeps the offset in a store of yours instead. */
   readonly offsetStore?: OffsetStore | undefined
   /**
-   * How often the offset is saved, beside at a stop or a handover. With `"never"` it is only read, and you save it with
-   * `storeOffset`. Default 1 second.
+   * How often the offset is saved, beside at a stop or a handover. With `"never"` it is only read, and you save one on
+   * the broker with `storeOffset`. Default 1 second.
    */
   readonly saveEvery?: Duration.DurationInput | "never" | undefined
   /**
