@@ -24,7 +24,8 @@ export interface Observed {
 
 export interface Counterpart {
   readonly version?: string
-  address(job: Job): Promise<{ readonly url?: string; readonly ca?: string }>
+  /** It may name another queue in place of the measurement's own. */
+  address(job: Job, queue: string): Promise<{ readonly url?: string; readonly ca?: string; readonly queue?: string }>
   prepare(pass: Pass): Promise<void>
   /** Rejects unless exactly the messages of the pass were published, or acked. */
   verify(pass: Pass): Promise<Observed>
@@ -69,7 +70,12 @@ export const startResponder = (): Counterpart => {
   return {
     address: (job) => (job.tls ? (secure ??= listenTls()) : (plain ??= listen())),
     prepare: ({ count, job }) =>
-      child.call("reset", { stock: job.action === "consume" ? count : 0, size: job.size, headers: job.headers }),
+      child.call("reset", {
+        stock: job.action === "consume" ? count : 0,
+        size: job.size,
+        headers: job.headers,
+        isTyped: job.schema !== undefined
+      }),
     verify: async ({ count, job }) => {
       const tally = await poll(
         () => child.call<Tally>("tally"),

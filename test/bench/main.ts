@@ -12,6 +12,7 @@ import { rounded } from "./report/figures.js"
 import { describeSetUp } from "./report/setUp.js"
 import { renderTables } from "./report/tables.js"
 import { type Entry, schedule } from "./schedule.js"
+import { startStreams } from "./streamCounterpart.js"
 import { type Job, keyOf, type Results, type Sample } from "./types.js"
 
 const CACHE = fileURLToPath(new URL("../../.cache/bench", import.meta.url))
@@ -47,7 +48,10 @@ const measureAll = async (options: Options): Promise<Results> => {
     ;(samples[keyOf(client, job)] ??= []).push(sample)
     const progress = `${++finished}/${entries.length}`.padStart(7)
     const figures = `${rounded(sample.rate).padStart(10)}/s ${rounded(sample.cpuMicros).padStart(7)} µs`
-    console.error(`${progress} ${label.padEnd(24)}${client.padEnd(20)}${figures} ${sample.seconds.toFixed(1)} s`)
+    const allocated = sample.allocatedBytes === undefined ? "" : ` ${rounded(sample.allocatedBytes)} B`
+    console.error(
+      `${progress} ${label.padEnd(24)}${client.padEnd(20)}${figures} ${sample.seconds.toFixed(1)} s${allocated}`
+    )
     if (profileFile !== undefined) console.log(`${relative(".", profileFile)}\n${summarizeProfile(profileFile)}\n`)
   }
 
@@ -70,7 +74,8 @@ const measureAll = async (options: Options): Promise<Results> => {
   const phases = [
     () => phase("responder", startResponder),
     () => phase("nothing", () => nothing),
-    () => phase("RabbitMQ", () => startRabbitMq(options.url))
+    () => phase("RabbitMQ", () => startRabbitMq(options.url)),
+    () => phase("RabbitMQ stream", startStreams)
   ]
   if (options.quick) await Promise.all(phases.map((run) => run()))
   else for (const run of phases) await run()

@@ -57,8 +57,16 @@ export const measure = async (measurement: Measurement): Promise<Sample> => {
     return { ...timing, count, observed: await counterpart.verify({ job, queue, count }) }
   }
 
+  /** A pass of its own, as watching the collector takes time. */
+  const allocation = async (count: number) => {
+    await counterpart.prepare({ job, queue, count })
+    const bytes = await child.call<number>("allocation", { count })
+    await counterpart.verify({ job, queue, count })
+    return bytes / count
+  }
+
   try {
-    await child.call("open", { client, job, queue, ...(await counterpart.address(job)) })
+    await child.call("open", { client, job, queue, ...(await counterpart.address(job, queue)) })
     const expectedRate = job.warmUp ? await warmUp(pass, job.action === "parse" ? 1 : job.callers) : 0
     const timedPass = (rate: number) =>
       pass(job.count ?? Math.ceil(rate * measurement.seconds), measurement.profileFile)
@@ -68,6 +76,8 @@ export const measure = async (measurement: Measurement): Promise<Sample> => {
       timing = await timedPass(timing.count / timing.seconds)
     }
     const { count, cpuSeconds, growthBytes, observed, seconds } = timing
+    const allocatedBytes =
+      job.against === "responder" && job.count === undefined ? await allocation(Math.ceil(count / 4)) : undefined
     await child.call("close")
     const latencies = job.action === "consume" ? (observed.latencies ?? []) : timing.latencies
     return {
@@ -75,6 +85,7 @@ export const measure = async (measurement: Measurement): Promise<Sample> => {
       seconds,
       rate: count / seconds,
       cpuMicros: (cpuSeconds * 1e6) / count,
+      allocatedBytes,
       p50Ms: quantile(latencies, 0.5),
       p99Ms: quantile(latencies, 0.99),
       growthMb: growthBytes / MB,

@@ -79,6 +79,8 @@ const resize = (workload: Workload, size: number | undefined, count: number | un
   if (workload.kind === "memory") return { ...workload, ours: change(workload.ours) }
   if (workload.kind === "race") return { ...workload, ours: change(workload.ours), peers: change(workload.peers) }
   const { base, ours } = workload
+  if (workload.kind === "overhead")
+    return { ...workload, base: change(base), bare: change(workload.bare), ours: change(ours) }
   return { ...workload, base: change(base), ours: change(ours, (ours.count ?? 1) / (base.count ?? 1)) }
 }
 

@@ -1,5 +1,5 @@
 /** The order of the measurements. */
-import { type Client, type Job, keyOf, OURS, OURS_V4, PEERS, type Workload } from "./types.js"
+import { type Client, type Job, keyOf, MAJORS, OURS, peersJob, peersOf, type Workload } from "./types.js"
 
 export const DEFAULT_ROUNDS = 3
 
@@ -10,11 +10,22 @@ export interface Entry {
 }
 
 const entriesOf = (workload: Workload): Array<Entry> => {
-  const ours: Entry = { label: workload.name, client: OURS, job: workload.ours }
-  if (workload.kind === "race")
-    return [ours, { ...ours, client: OURS_V4 }, ...PEERS.map((client) => ({ ...ours, client, job: workload.peers }))]
-  if (workload.kind === "contrast") return [{ ...ours, label: `${workload.name}-base`, job: workload.base }, ours]
-  return [ours]
+  const entries = (suffix: string, job: Job, clients: ReadonlyArray<Client> = MAJORS): Array<Entry> =>
+    clients.map((client) => ({ label: workload.name + suffix, client, job }))
+  switch (workload.kind) {
+    case "race": {
+      const peersJobs = new Set(MAJORS.map((major) => peersJob(workload, major)))
+      return [...entries("", workload.ours), ...[...peersJobs].flatMap((job) => entries("", job, peersOf(workload)))]
+    }
+    case "contrast": {
+      const clients = workload.summary === undefined ? ([OURS] as const) : MAJORS
+      return [...entries("-base", workload.base, clients), ...entries("", workload.ours, clients)]
+    }
+    case "overhead":
+      return [...entries("-base", workload.base), ...entries("-bare", workload.bare), ...entries("", workload.ours)]
+    case "memory":
+      return entries("", workload.ours, [OURS])
+  }
 }
 
 /** Round after round, each starting with another client, so that a drift of the machine favours nobody. */

@@ -14,6 +14,7 @@ const publish: Job = {
   size: 256,
   headers: 0,
   callers: 256,
+  batches: 1,
   prefetch: 1000,
   warmUp: true,
   style: "publish",
@@ -30,10 +31,18 @@ const batch: Job = { ...publish, style: "batch" }
 const sink: Job = { ...publish, style: "sink" }
 const large: Job = { ...publish, size: MB, callers: 16 }
 const onBroker = (job: Job): Job => ({ ...job, against: "RabbitMQ" })
+const native = (job: Job): Job => ({ ...job, against: "RabbitMQ stream" })
+const typed = (job: Job): Job => ({ ...job, schema: 3 })
 const sleeping = (concurrency: number): Job => ({ ...consume, sleepMs: 10, concurrency, rounds: 1 })
 
 /** The peers run `job`, and this client runs it with `ours` on top. */
-const race = (name: string, title: string, job: Job, ours: Partial<Job> = {}, target?: Race["target"]): Workload => ({
+const race = (
+  name: string,
+  title: string,
+  job: Job,
+  ours: Partial<Job> = {},
+  target?: Race["target"]
+): Workload & Race => ({
   kind: "race",
   name,
   title,
@@ -42,12 +51,28 @@ const race = (name: string, title: string, job: Job, ours: Partial<Job> = {}, ta
   ...(target && { target })
 })
 
+/** Puts a race into the manual: its rate, or these figures. */
+const shown = (workload: Workload & Race, ...figures: NonNullable<Race["summary"]>): Workload => ({
+  ...workload,
+  summary: figures.length === 0 ? ["rate"] : figures
+})
+
+const tracing = (name: string, title: string, base: Job): Workload => ({
+  kind: "overhead",
+  name,
+  title,
+  base,
+  bare: { ...base, tracing: "bare" },
+  ours: { ...base, tracing: "always" },
+  atMost: 1.3
+})
+
 const contrast = (
   name: string,
   title: string,
   base: Job,
   change: Partial<Job>,
-  rest: Partial<Pick<Contrast, "figure" | "scale" | "target">> = {}
+  rest: Partial<Pick<Contrast, "figure" | "scale" | "summary" | "target">> = {}
 ): Workload => ({ kind: "contrast", name, title, base, ours: { ...base, ...change }, figure: "cpu", scale: 1, ...rest })
 
 const tenfoldCount = (job: Job): Workload =>
@@ -57,6 +82,15 @@ const tenfoldCount = (job: Job): Workload =>
     { ...job, count: 300_000 },
     { count: 3_000_000, rounds: 1 },
     { target: FLAT }
+  )
+
+const tenfoldStream = (name: string, title: string, job: Job): Workload =>
+  contrast(
+    name,
+    title,
+    { ...job, warmUp: false, rounds: 1 },
+    { count: 10 * job.count! },
+    { figure: "growth", summary: "a tenth of them", target: FLAT }
   )
 
 const sleepers = (concurrency: number): Workload =>
@@ -77,28 +111,61 @@ const memory = (style: "publish" | "send", release: boolean): Workload => ({
 })
 
 export const workloads: ReadonlyArray<Workload> = [
-  race("publish", "`publish` from 256 fibers", publish, {}, { ratio: 1.5 }),
-  race("batch", "`publishBatch`", publish, { style: "batch" }, { ratio: 3 }),
-  race("sink", "`sink`", publish, { style: "sink" }, { ratio: 3 }),
-  race("consume", "Consume, concurrency 1", consume, {}, { ratio: 2 }),
-  race("consume-16", "Consume, concurrency 16", consume, { concurrency: 16 }, { ratio: 2 }),
-  race("large", "Large bodies with `release`", large, { release: true }, { ratio: 1.2, maxGrowthMb: 25 }),
-  race("single", "One publish at a time", single, {}, { ratio: 0.85 }),
-  race(
-    "broker-publish",
-    "Publish, classic queue",
-    onBroker(publish),
-    {},
-    { ratio: 1, withinNoise: true, lessCpu: true }
+  shown(race("broker-typed", "`publishAs` from 256 fibers", onBroker(typed(publish))), "rate", "cpu"),
+  shown(
+    race(
+      "broker-publish",
+      "`publish` from 256 fibers",
+      onBroker(publish),
+      {},
+      { ratio: 1, withinNoise: true, maxCpu: [1.1, 1] }
+    ),
+    "rate",
+    "cpu"
   ),
-  race("broker-consume", "Consume, classic queue", onBroker(consume), {}, { ratio: 1.1 }),
+  shown(race("broker-consume", "Consume with acks", onBroker(consume), {}, { ratio: 1.1 })),
+  shown(
+    race("stream-publish", "Native `publishBatch`", native({ ...batch, batches: 10 }), {}, { ratio: 1.7, maxCpu: 0.5 }),
+    "rate",
+    "cpu"
+  ),
+  shown(race("stream-consume", "Native consume, with checksums", native(consume), {}, { ratio: 6 })),
+  tenfoldStream("stream-memory", "Native consume, 5,000,000 messages", native({ ...consume, count: 500_000 })),
+  tenfoldStream(
+    "stream-memory-slow",
+    "The same for 1,000,000, with slow handlers",
+    native({ ...sleeping(1000), count: 100_000 })
+  ),
 
+  shown(race("typed-publish", "`publishAs` from 256 fibers", typed(publish), {}, { ratio: 1.2 })),
+  shown(race("typed-consume", "`Consumer.decoded`", typed(consume))),
+  shown(
+    race("publish", "`publish` from 256 fibers", publish, {}, { ratio: [1.3, 2], maxAllocatedBytes: [3500, 2000] }),
+    "rate",
+    "allocation"
+  ),
+  shown(race("batch", "`publishBatch`", publish, { style: "batch" }, { ratio: 4 })),
+  shown(race("consume", "Consume with acks", consume, {}, { ratio: 4 })),
+  // This client coalesces acks by itself. A peer's user can write that too, if handlers finish in order.
+  shown(race("multiple-acks", "The same, peers' acks combined by hand", { ...consume, multipleAcks: true }, consume)),
+  shown(race("single", "One publish at a time", single, {}, { ratio: [0.9, 1] })),
+  shown(race("tls", "`publish` over TLS", { ...publish, tls: true }, {}, { ratio: [0.7, 1] })),
+  shown(race("large", "1 MB bodies with `release`", large, { release: true }, { ratio: 1.2, maxGrowthMb: 25 })),
+  tracing("tracing-publish", "Tracing `publishAs`", typed(publish)),
+  tracing("tracing-consume", "Tracing `Consumer.decoded`", typed(consume)),
+  contrast(
+    "flat-window",
+    "`publish` from 2,560 fibers",
+    publish,
+    { callers: 2560, maxInFlight: 2560 },
+    { summary: "256 fibers", target: { atMost: [2, 1.5] } }
+  ),
+
+  race("sink", "`sink`", publish, { style: "sink" }, { ratio: 3 }),
+  race("consume-16", "Consume, concurrency 16", consume, { concurrency: 16 }, { ratio: 2 }),
   race("for-each", "`Effect.forEach` over `publish`", publish, { style: "forEach" }),
   race("headers-publish", "Publish, ten headers", { ...publish, headers: 10 }),
   race("headers-consume", "Consume, ten headers", { ...consume, headers: 10 }),
-  race("tls", "Publish over TLS", { ...publish, tls: true }),
-  // This client coalesces acks by itself. A peer's user can write that too, if handlers finish in order.
-  race("multiple-acks", "Consume, peers' acks coalesced by hand", { ...consume, multipleAcks: true }, consume),
   race("broker-quorum", "Publish, quorum queue", { ...onBroker(publish), queueType: "quorum" }),
 
   contrast("batch-gain", "One publish at a time → batches", single, batch, { figure: "rate" }),
@@ -114,19 +181,10 @@ export const workloads: ReadonlyArray<Workload> = [
   tenfoldCount(publish),
   tenfoldCount(consume),
   contrast("flat-window-sink", "256 → 2,560 in flight, `sink`", sink, { maxInFlight: 2560 }, { target: FLAT }),
-  contrast(
-    "flat-window",
-    "256 → 2,560 in flight, a fiber each",
-    publish,
-    { callers: 2560, maxInFlight: 2560 },
-    { target: FLAT }
-  ),
   contrast("flat-prefetch", "Prefetch 1,000 → 10,000", consume, { prefetch: 10_000 }, { target: FLAT }),
   contrast("flat-consumers", "1 → 10 consumers", consume, { consumers: 10 }, { target: FLAT }),
   sleepers(10),
   sleepers(100),
-  contrast("tracing-publish", 'Publish, tracing default → "always"', publish, { tracing: "always", rounds: 1 }),
-  contrast("tracing-consume", 'Consume, tracing default → "always"', consume, { tracing: "always", rounds: 1 }),
   contrast(
     "parser-body",
     "Parser, body of 12.8 → 128 MB",

@@ -4,6 +4,7 @@ import { URL } from "node:url"
 import { bestFrameMax, freshHeaders, makeAcks, makeInbox, publishFromLoops } from "./load.js"
 
 export const open = async (job) => {
+  const { contentType, decode } = job.byHand
   const url = new URL(job.url)
   url.searchParams.set("frameMax", String(bestFrameMax(job)))
   const connection = await new AMQPClient(url.href, { ca: job.ca }).connect()
@@ -16,7 +17,7 @@ export const open = async (job) => {
   return {
     publish: (count, stopwatch) =>
       publishFromLoops(job, count, stopwatch, (body) =>
-        publisher.basicPublish("", job.queue, body, { deliveryMode: 2, headers: freshHeaders(job) }, true)
+        publisher.basicPublish("", job.queue, body, { deliveryMode: 2, contentType, headers: freshHeaders(job) }, true)
       ),
     consume: async (count) => {
       const channel = await connection.channel()
@@ -24,7 +25,7 @@ export const open = async (job) => {
       const inbox = makeInbox(job, count)
       const acks = makeAcks(job, (message, multiple) => channel.basicAck(message.deliveryTag, multiple))
       await channel.basicConsume(job.queue, { noAck: false }, (message) => {
-        inbox.receive(message.body, message.properties.headers)
+        inbox.receive(decode(message.body), message.properties.headers)
         acks.ack(message)
       })
       await inbox.full

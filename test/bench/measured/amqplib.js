@@ -3,6 +3,7 @@ import amqplib from "amqplib"
 import { freshHeaders, makeAcks, makeInbox } from "./load.js"
 
 export const open = async (job) => {
+  const { contentType, decode, encode } = job.byHand
   const connection = await amqplib.connect(job.url, { noDelay: true, ca: job.ca })
   const publisher = await connection.createConfirmChannel()
   await publisher.assertQueue(job.queue, { durable: true, arguments: { "x-queue-type": job.queueType } })
@@ -17,7 +18,13 @@ export const open = async (job) => {
         if (index >= count) return resolve()
         started = stopwatch.start(index)
         index += job.callers
-        publisher.publish("", job.queue, body, { persistent: true, mandatory: true, headers: freshHeaders(job) }, next)
+        publisher.publish(
+          "",
+          job.queue,
+          encode(body),
+          { persistent: true, mandatory: true, contentType, headers: freshHeaders(job) },
+          next
+        )
       }
       next()
     })
@@ -31,7 +38,7 @@ export const open = async (job) => {
       const inbox = makeInbox(job, count)
       const acks = makeAcks(job, (message, multiple) => channel.ack(message, multiple))
       await channel.consume(job.queue, (message) => {
-        inbox.receive(message.content, message.properties.headers)
+        inbox.receive(decode(message.content), message.properties.headers)
         acks.ack(message)
       })
       await inbox.full

@@ -1,15 +1,26 @@
 /** This client, from the built package, with every default left on. */
-import { Connection, Consumer, Publisher, Topology } from "effect-rabbitmq"
+import {
+  Connection,
+  Consumer,
+  Publisher,
+  StreamConnection,
+  StreamConsumer,
+  StreamPublisher,
+  Topology
+} from "effect-rabbitmq"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as ManagedRuntime from "effect/ManagedRuntime"
+import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { performance } from "node:perf_hooks"
-import { freshHeaders, makeInbox } from "./load.js"
+import { URL } from "node:url"
+import { BATCH_SIZE, freshHeaders, makeInbox } from "./load.js"
+import { orderSchema } from "./order.js"
 
-const BATCH_SIZE = 1000
+const Order = orderSchema(Schema)
 const ALL_AT_ONCE = { concurrency: "unbounded", discard: true }
 
 // The only names that differ between the majors.
@@ -17,6 +28,31 @@ const fork = Effect.forkChild ?? Effect.fork
 const provideScope = Scope.provide ?? Scope.extend
 
 const range = (length) => Array.from({ length }, (_, index) => index)
+
+const isNative = (job) => job.against === "RabbitMQ stream"
+const tracingOf = (job) => (job.tracing === "bare" ? "never" : job.tracing)
+
+/** For tracing "bare": wraps each call in a span like the library's own, made as cheaply as Effect allows. */
+const withBareSpan = (job, operation, call) => {
+  if (job.tracing !== "bare") return call
+  const { hostname, port } = new URL(job.url)
+  const isPublish = operation === "publish"
+  return (item) =>
+    Effect.withSpan(call(item), `${operation} ${job.queue}`, {
+      kind: isPublish ? "producer" : "consumer",
+      captureStackTrace: false,
+      attributes: {
+        "messaging.system": "rabbitmq",
+        "messaging.operation.name": operation,
+        "messaging.operation.type": isPublish ? "send" : operation,
+        "server.address": hostname,
+        "server.port": port,
+        "messaging.destination.name": job.queue,
+        "messaging.rabbitmq.destination.routing_key": job.queue,
+        ...(!isPublish && { "messaging.rabbitmq.message.delivery_tag": item.deliveryTag })
+      }
+    })
+}
 
 /** The ways to publish `count` messages, by `job.style`. */
 const publishingStyles = (job, publisher, makeMessage) => {
@@ -54,8 +90,12 @@ const publishingStyles = (job, publisher, makeMessage) => {
   const timed = (effect, stopwatch, started) =>
     started === 0 ? effect : Effect.map(effect, () => stopwatch.stop(started))
 
+  const publish = withBareSpan(job, "publish", (message) =>
+    job.schema === undefined ? publisher.publish(message) : publisher.publishAs(Order, message)
+  )
+
   return {
-    publish: (count, stopwatch) => fromFibers(count, stopwatch, (message) => publisher.publish(message)),
+    publish: (count, stopwatch) => fromFibers(count, stopwatch, publish),
     // Nobody waits for a confirm, so there is no latency to take.
     send: (count) =>
       Effect.andThen(
@@ -77,7 +117,7 @@ const publishingStyles = (job, publisher, makeMessage) => {
           const started = performance.now()
           return timed(publisher.publishBatch(messages), stopwatch, started)
         },
-        { discard: true }
+        { concurrency: job.batches, discard: true }
       ),
     sink: (count) =>
       Stream.range(0, batchCount(count) - 1, 1).pipe(
@@ -90,14 +130,20 @@ const publishingStyles = (job, publisher, makeMessage) => {
 const consume = (job, queue, count) =>
   Effect.gen(function* () {
     const inbox = makeInbox(job, count)
-    const receive = (delivery) =>
-      Effect.sync(() => inbox.receive(delivery.body, job.headers > 0 ? delivery.headers : undefined))
-    const handler =
+    const take = (body, delivery) =>
+      Effect.sync(() => inbox.receive(body, job.headers > 0 ? delivery.headers : undefined))
+    const receive =
+      job.schema === undefined ? (delivery) => take(delivery.body, delivery) : Consumer.decoded(Order, take)
+    const handler = withBareSpan(
+      job,
+      "process",
       job.sleepMs > 0 ? (delivery) => Effect.andThen(Effect.sleep(job.sleepMs), receive(delivery)) : receive
-    const options = { concurrency: job.concurrency, prefetch: job.prefetch, tracing: job.tracing }
-    const consumers = yield* fork(
-      Effect.forEach(range(job.consumers), () => Consumer.run(queue, handler, options), ALL_AT_ONCE)
     )
+    const options = { concurrency: job.concurrency, tracing: tracingOf(job) }
+    const run = isNative(job)
+      ? StreamConsumer.run(queue, handler, { ...options, offset: "first" })
+      : Consumer.run(queue, handler, { ...options, prefetch: job.prefetch })
+    const consumers = yield* fork(Effect.forEach(range(job.consumers), () => run, ALL_AT_ONCE))
     yield* Effect.raceFirst(
       Fiber.join(consumers),
       Effect.promise(() => inbox.full)
@@ -108,11 +154,12 @@ const consume = (job, queue, count) =>
 
 export const open = async (job) => {
   const tls = job.ca === undefined ? undefined : { ca: job.ca }
-  const runtime = ManagedRuntime.make(Connection.layer({ url: job.url, tls }))
+  const runtime = ManagedRuntime.make((isNative(job) ? StreamConnection : Connection).layer({ url: job.url, tls }))
   const scope = Effect.runSync(Scope.make())
   const run = (effect) => runtime.runPromise(provideScope(effect, scope))
-  const queue = await run(Topology.queue(job.queue, { type: job.queueType }))
-  const publisher = await run(Publisher.make({ maxInFlight: job.maxInFlight, tracing: job.tracing }))
+  const queue = isNative(job) ? job.queue : await run(Topology.queue(job.queue, { type: job.queueType }))
+  const options = { maxInFlight: job.maxInFlight, tracing: tracingOf(job) }
+  const publisher = await run(isNative(job) ? StreamPublisher.make(queue, options) : Publisher.make(options))
 
   // The bodies never change, so a caller need not wait for a release before it sends the same one again.
   let unreleased = 0

@@ -3,6 +3,8 @@ import { performance } from "node:perf_hooks"
 import { setImmediate } from "node:timers"
 import { FRAME_MAX } from "../responder/frames.js"
 
+export const BATCH_SIZE = 1000
+
 /** Prime, so that samples do not fall on the same caller or the same place in a window. */
 const SAMPLE_EVERY = 61
 
@@ -31,19 +33,20 @@ export const publishFromLoops = (job, count, stopwatch, publish) =>
     job.bodies.map(async (body, caller) => {
       for (let index = caller; index < count; index += job.callers) {
         const started = stopwatch.start(index)
-        await publish(body)
+        await publish(job.byHand.encode(body))
         stopwatch.stop(started)
       }
     })
   )
 
-/** Every handler's work. It reads the body and a header, so that lazy decoding skips nothing. */
+/** Every handler's work. It reads the body or its value, and a header, so that lazy decoding skips nothing. */
 export const makeInbox = (job, count) => {
   let left = count
   let resolve, reject
   const full = new Promise((...settle) => ([resolve, reject] = settle))
   const receive = (body, headers) => {
-    if (body.length !== job.size) reject(new Error(`a body has ${body.length} bytes, not ${job.size}`))
+    const isWhole = job.schema === undefined ? body.length === job.size : body.lines.length > 0
+    if (!isWhole) reject(new Error("a body is not the one that was sent"))
     if (job.headers > 0 && headers["header-0"] === undefined) reject(new Error("a header is missing"))
     if (--left === 0) resolve()
   }

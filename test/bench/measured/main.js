@@ -10,14 +10,18 @@ import process from "node:process"
 import { setInterval } from "node:timers"
 import { sampleHeaders } from "../responder/frames.js"
 import { serve } from "../serve.js"
+import { allocatedBy } from "./allocation.js"
+import { codecByHand } from "./byHand.js"
 import { Stopwatch } from "./load.js"
+import { sampleOrder } from "./order.js"
 
 const DRIVERS = {
   "effect-rabbitmq": "./effectRabbitmq.js",
   "effect-rabbitmq-v4": "./effectRabbitmqV4.js",
   amqplib: "./amqplib.js",
   "amqp-client": "./amqpClient.js",
-  "rabbitmq-client": "./rabbitmqClient.js"
+  "rabbitmq-client": "./rabbitmqClient.js",
+  "stream-js-client": "./streamJsClient.js"
 }
 
 /** Returns a function that gives the peak resident size since now, less the present one, in bytes. */
@@ -49,8 +53,10 @@ serve({
     action = job.action
     const { open } = await import(action === "parse" ? "./parser.js" : DRIVERS[client])
     // A body for each caller, filled so that its pages are resident before the baseline.
-    const bodies = Array.from({ length: action === "publish" ? job.callers : 0 }, () => Buffer.alloc(job.size, 97))
-    driver = await open({ ...job, bodies, ca, headerTable: sampleHeaders(job.headers), queue, url })
+    const makeBody = () => (job.schema === undefined ? Buffer.alloc(job.size, 97) : sampleOrder(job.size))
+    const bodies = Array.from({ length: action === "publish" ? job.callers : 0 }, makeBody)
+    const byHand = client.startsWith("effect-rabbitmq") ? undefined : await codecByHand(job)
+    driver = await open({ ...job, bodies, byHand, ca, headerTable: sampleHeaders(job.headers), queue, url })
     growth = watchMemory()
   },
   pass: async ({ count, profileFile }) => {
@@ -65,5 +71,6 @@ serve({
     await stopProfile?.()
     return { seconds, cpuSeconds: (user + system) / 1e6, growthBytes, latencies: stopwatch.latencies }
   },
+  allocation: ({ count }) => allocatedBy(() => driver[action](count, new Stopwatch())),
   close: () => driver.close()
 })

@@ -8,7 +8,13 @@ const CHUNK_SIZE = 64 * 1024
 export const open = async (job) => {
   // By path, because the package does not export its internals.
   const { Parser } = await import(new URL("../../../dist/internal/amqp091/wire/parser.js", import.meta.url).href)
-  const { bytes } = delivery({ ...job, channel: 1, consumerTag: "bench", frameMax: FRAME_MAX })
+  const { bytes } = delivery({
+    ...job,
+    body: Buffer.alloc(job.size, 97),
+    channel: 1,
+    consumerTag: "bench",
+    frameMax: FRAME_MAX
+  })
   const perBlock = Math.ceil((16 * CHUNK_SIZE) / bytes.length)
   const block = Buffer.alloc(perBlock * bytes.length, bytes)
   const lastHeader = `header-${job.headers - 1}`

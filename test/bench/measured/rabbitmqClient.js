@@ -4,6 +4,7 @@ import { URL } from "node:url"
 import { bestFrameMax, freshHeaders, makeAcks, makeInbox, publishFromLoops } from "./load.js"
 
 export const open = async (job) => {
+  const { contentType, decode } = job.byHand
   const url = new URL(job.url)
   // The others default to this user when the URL names none.
   if (url.username === "") Object.assign(url, { username: "guest", password: "guest" })
@@ -18,7 +19,14 @@ export const open = async (job) => {
       publishFromLoops(job, count, stopwatch, (body) =>
         publisher.basicPublish(
           // It would add a timestamp, which the others do not send.
-          { routingKey: job.queue, durable: true, mandatory: true, timestamp: undefined, headers: freshHeaders(job) },
+          {
+            routingKey: job.queue,
+            durable: true,
+            mandatory: true,
+            contentType,
+            timestamp: undefined,
+            headers: freshHeaders(job)
+          },
           body
         )
       ),
@@ -30,7 +38,7 @@ export const open = async (job) => {
         channel.basicAck({ deliveryTag: message.deliveryTag, multiple })
       )
       await channel.basicConsume({ queue: job.queue }, (message) => {
-        inbox.receive(message.body, message.headers)
+        inbox.receive(decode(message.body), message.headers)
         acks.ack(message)
       })
       await inbox.full

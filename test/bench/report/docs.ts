@@ -2,7 +2,7 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs"
 import type { Results } from "../types.js"
 import { renderChart } from "./chart.js"
-import { renderTables } from "./tables.js"
+import { renderSummary } from "./tables.js"
 
 const PAGE = new URL("../../../docs/performance.md", import.meta.url)
 const CHART = new URL("performance.svg", PAGE)
@@ -20,6 +20,6 @@ export const readPage = (): { before: string; after: string } => {
 
 export const writeDocs = async (results: Results): Promise<void> => {
   const { after, before } = readPage()
-  writeFileSync(PAGE, `${before}\n\n${await renderTables(results, "docs")}\n${after}`)
+  writeFileSync(PAGE, `${before}\n\n${await renderSummary(results)}\n${after}`)
   writeFileSync(CHART, renderChart(results))
 }

@@ -1,7 +1,7 @@
 /** From samples to medians and verdicts. */
 import { median, spread } from "../statistics.js"
-import { type Client, CLIENTS, type Contrast, isOurs, type Job, keyOf, OURS, type Race } from "../types.js"
-import type { Results, Sample } from "../types.js"
+import { keyOf, OURS, OURS_V4, peersJob, peersOf, MAJORS, isOurs } from "../types.js"
+import type { ByMajor, Client, Contrast, Job, Overhead, Race, Results, Sample } from "../types.js"
 
 export interface Figures extends Omit<Sample, "count" | "seconds"> {
   readonly client: Client
@@ -19,6 +19,7 @@ export const figuresOf = (results: Results, client: Client, job: Job): Figures |
     rate: middle("rate")!,
     spread: spread(samples.map((sample) => sample.rate)),
     cpuMicros: middle("cpuMicros")!,
+    allocatedBytes: middle("allocatedBytes"),
     p50Ms: middle("p50Ms"),
     p99Ms: middle("p99Ms"),
     growthMb: middle("growthMb")!,
@@ -37,17 +38,23 @@ export interface Standing {
 /** A wild run must not excuse any shortfall. */
 export const MAX_NOISE = 0.1
 
+export const boundFor = (major: Client, bound: ByMajor = Infinity): number =>
+  typeof bound === "number" ? bound : bound[major === OURS_V4 ? 1 : 0]
+
 const meets = (target: NonNullable<Race["target"]>, ours: Figures, peer: Figures): boolean => {
   const noise = target.withinNoise ? Math.min(Math.max(ours.spread ?? 0, peer.spread ?? 0), MAX_NOISE) : 0
   return (
-    ours.rate / peer.rate >= target.ratio * (1 - noise) &&
-    (!target.lessCpu || ours.cpuMicros < peer.cpuMicros) &&
+    ours.rate / peer.rate >= boundFor(ours.client, target.ratio) * (1 - noise) &&
+    ours.cpuMicros / peer.cpuMicros <= boundFor(ours.client, target.maxCpu) &&
+    (ours.allocatedBytes ?? 0) <= boundFor(ours.client, target.maxAllocatedBytes) &&
     ours.growthMb <= (target.maxGrowthMb ?? Infinity)
   )
 }
 
 export const judgeRace = (results: Results, race: Race, major: Client = OURS): Standing => {
-  const all = CLIENTS.flatMap((client) => figuresOf(results, client, isOurs(client) ? race.ours : race.peers) ?? [])
+  const all = [...MAJORS, ...peersOf(race)].flatMap(
+    (client) => figuresOf(results, client, isOurs(client) ? race.ours : peersJob(race, major)) ?? []
+  )
   const ours = all.find((each) => each.client === major)
   const fastestPeer = all.filter((each) => !isOurs(each.client)).sort((a, b) => b.rate - a.rate)[0]
   return {
@@ -59,22 +66,43 @@ export const judgeRace = (results: Results, race: Race, major: Client = OURS): S
   }
 }
 
+interface Comparison {
+  readonly before: number
+  readonly after: number
+  readonly ratio: number
+  readonly met: boolean | undefined
+}
+
+const FIELDS = { cpu: "cpuMicros", rate: "rate", growth: "growthMb" } as const
+
 export const judgeContrast = (
   results: Results,
-  { base, figure, ours, scale, target }: Contrast
-): { before: number; after: number; ratio: number; met: boolean | undefined } | undefined => {
-  const [before, after] = [base, ours].map(
-    (job) => figuresOf(results, OURS, job)?.[figure === "cpu" ? "cpuMicros" : "rate"]
-  )
+  { base, figure, ours, scale, target }: Contrast,
+  major: Client = OURS
+): Comparison | undefined => {
+  const [before, after] = [base, ours].map((job) => figuresOf(results, major, job)?.[FIELDS[figure]])
   if (before === undefined || after === undefined) return undefined
   const ratio = after / before / scale
   return {
     before,
     after,
     ratio,
-    met: target && ("atMost" in target ? ratio <= target.atMost : ratio >= target.atLeast)
+    met: target && ("atMost" in target ? ratio <= boundFor(major, target.atMost) : ratio >= target.atLeast)
   }
 }
+
+export const judgeOverhead = (
+  results: Results,
+  { atMost, bare, base, ours }: Overhead,
+  major: Client
+): Comparison | undefined => {
+  const [plain, withBare, withOurs] = [base, bare, ours].map((job) => figuresOf(results, major, job)?.cpuMicros)
+  if (plain === undefined || withBare === undefined || withOurs === undefined) return undefined
+  const [before, after] = [withBare - plain, withOurs - plain]
+  return { before, after, ratio: after / before, met: after / before <= atMost }
+}
+
+export const times = (ratio: number | undefined): string => (ratio === undefined ? "–" : `${ratio.toFixed(2)}×`)
 
 /** Three digits, since the rounds agree on no more. */
 export const rounded = (value: number | undefined): string =>

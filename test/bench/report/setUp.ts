@@ -1,7 +1,14 @@
 import { readFileSync } from "node:fs"
 import { availableParallelism, cpus } from "node:os"
 
-const PACKAGES = ["effect", "effect4", "amqplib", "@cloudamqp/amqp-client", "rabbitmq-client"]
+const PACKAGES = [
+  "effect",
+  "effect4",
+  "amqplib",
+  "@cloudamqp/amqp-client",
+  "rabbitmq-client",
+  "rabbitmq-stream-js-client"
+]
 
 const versionOf = (name: string): string => {
   // By path, because not every package exports its manifest.

@@ -1,12 +1,30 @@
-/** The results as Markdown. The terminal also shows each target and whether it was met, and the docs do not. */
+/** The results as Markdown. The terminal gets all of them with their targets, and the manual a summary. */
 import { format } from "prettier"
 import { median } from "../statistics.js"
-import { type Job, MB, OURS, OURS_V4, type Race, type Results } from "../types.js"
-import { type Figures, figuresOf, judgeContrast, judgeRace, MAX_NOISE, percent, rounded } from "./figures.js"
+import {
+  type ByMajor,
+  type Client,
+  type Job,
+  MAJORS,
+  MB,
+  OURS,
+  type Race,
+  type Results,
+  type Workload
+} from "../types.js"
+import {
+  type Figures,
+  figuresOf,
+  judgeContrast,
+  judgeOverhead,
+  judgeRace,
+  MAX_NOISE,
+  percent,
+  rounded,
+  times
+} from "./figures.js"
+import { type Row, SUMMARY_COLUMNS, summaryRows } from "./summary.js"
 
-type Row = ReadonlyArray<string>
-
-/** A section's last two columns, for those who work on the library. */
 const TARGET_COLUMNS = ["Target", "Verdict"]
 
 interface Section {
@@ -23,30 +41,34 @@ const section = (title: string, note: string, columns: Row, rows: ReadonlyArray<
   rows
 })
 
-const withoutTargets = (whole: Section): Section => {
-  const keep = (row: Row) => row.filter((_, index) => !TARGET_COLUMNS.includes(whole.columns[index]!))
-  return { ...whole, columns: keep(whole.columns), rows: whole.rows.map(keep) }
+/** A column whose name starts with ">" is aligned right. */
+const table = (columns: Row, rows: ReadonlyArray<Row>): string => {
+  const head = [columns.map((name) => name.replace(/^>/, "")), columns.map((name) => (name[0] === ">" ? "--:" : "---"))]
+  return [...head, ...rows].map((row) => `| ${row.join(" | ")} |`).join("\n")
 }
 
-/** A column whose name starts with ">" is aligned right. Without rows, there is no section. */
-const render = ({ columns, note, rows, title }: Section): Array<string> => {
-  if (rows.length === 0) return []
-  const head = [columns.map((name) => name.replace(/^>/, "")), columns.map((name) => (name[0] === ">" ? "--:" : "---"))]
-  return [`### ${title}`, note, [...head, ...rows].map((row) => `| ${row.join(" | ")} |`).join("\n")]
-}
+const render = ({ columns, note, rows, title }: Section): Array<string> =>
+  rows.length === 0 ? [] : [`### ${title}`, note, table(columns, rows)]
 
 const verdict = (met: boolean | undefined): string => (met === undefined ? "–" : met ? "met" : "**missed**")
-const times = (ratio: number | undefined): string => (ratio === undefined ? "–" : `${ratio.toFixed(2)}×`)
 const sizeOf = ({ size }: Job): string => (size >= MB ? `${rounded(size / MB)} MB` : `${size} B`)
 
 const rate = (figures: Figures | undefined): string =>
   rounded(figures?.rate) + (figures?.spread === undefined ? "" : ` ±${percent(figures.spread)}`)
 
+const describeBound = (bound: ByMajor): string => [bound].flat().join(" or ")
+
 const describeTarget = (target: Race["target"]): string =>
   target === undefined
     ? "–"
-    : `${target.ratio}×${target.withinNoise ? ` within noise (at most ${percent(MAX_NOISE)})` : ""}${target.lessCpu ? ", less CPU" : ""}` +
-      (target.maxGrowthMb === undefined ? "" : `, growth ≤ ${target.maxGrowthMb} MB`)
+    : [
+        `${describeBound(target.ratio)}×${target.withinNoise ? ` within noise (at most ${percent(MAX_NOISE)})` : ""}`,
+        target.maxCpu && `CPU ≤ ${describeBound(target.maxCpu)}×`,
+        target.maxAllocatedBytes && `≤ ${describeBound(target.maxAllocatedBytes)} B`,
+        target.maxGrowthMb && `growth ≤ ${target.maxGrowthMb} MB`
+      ]
+        .filter(Boolean)
+        .join(", ")
 
 const racesOf = (results: Results) =>
   results.workloads.flatMap((each) => (each.kind === "race" ? [{ ...each, ...judgeRace(results, each) }] : []))
@@ -68,7 +90,7 @@ const standings = (results: Results): Section =>
     ],
     results.workloads.flatMap((race) => {
       if (race.kind !== "race") return []
-      const majors = ([OURS, OURS_V4] as const).map((client) => judgeRace(results, race, client))
+      const majors = MAJORS.map((client) => judgeRace(results, race, client))
       if (majors.every(({ ratio }) => ratio === undefined)) return []
       const peer = majors[0]!.fastestPeer!
       const rates = [...majors.map(({ ours }) => rate(ours)), rate(peer)]
@@ -88,7 +110,9 @@ const details = (results: Results): Section => {
         index === 0 ? `${title}, ${sizeOf(peers)}` : "",
         figures.client,
         rate(figures),
-        ...[figures.cpuMicros, figures.p50Ms, figures.p99Ms, Math.round(figures.growthMb)].map(rounded),
+        ...[figures.cpuMicros, figures.allocatedBytes, figures.p50Ms, figures.p99Ms, Math.round(figures.growthMb)].map(
+          rounded
+        ),
         percent(figures.responderShare)
       ])
   )
@@ -97,34 +121,42 @@ const details = (results: Results): Section => {
     "CPU is the client's, for each message. Latency runs from the call to its confirm (for `publishBatch`, of a " +
       "whole batch), or from the responder's delivery to its ack. Growth is the peak resident size over that before " +
       "the first message. The last column is the responder's use of one core. Shared measurements are listed once.",
-    ["Workload", "Client", ">Messages/s", ">CPU µs", ">p50 ms", ">p99 ms", ">Growth MB", ">Responder"],
+    ["Workload", "Client", ">Messages/s", ">CPU µs", ">Allocated B", ">p50 ms", ">p99 ms", ">Growth MB", ">Responder"],
     rows
   )
+}
+
+const comparisonRow = (results: Results, each: Workload, major: Client): Array<Row> => {
+  const row = (figure: string, bound: string, judged: ReturnType<typeof judgeContrast>, note = "") =>
+    judged === undefined
+      ? []
+      : [
+          [
+            each.title,
+            each.ours.against,
+            major,
+            figure,
+            rounded(judged.before),
+            rounded(judged.after),
+            times(judged.ratio) + note,
+            bound,
+            verdict(judged.met)
+          ]
+        ]
+  if (each.kind === "overhead") return row("added cpu", `≤ ${each.atMost}×`, judgeOverhead(results, each, major))
+  if (each.kind !== "contrast") return []
+  const { figure, scale, target } = each
+  const bound =
+    target === undefined ? "–" : "atMost" in target ? `≤ ${describeBound(target.atMost)}×` : `≥ ${target.atLeast}×`
+  return row(figure, bound, judgeContrast(results, each, major), scale === 1 ? "" : " linear")
 }
 
 const contrasts = (results: Results): Section =>
   section(
     "Scaling and options",
-    `${OURS} on Effect 3, against itself. A ratio marked "linear" is divided by the size of the change, so 1× is proportional.`,
-    ["Change", "Against", "Figure", ">Before", ">After", ">Ratio", ...TARGET_COLUMNS],
-    results.workloads.flatMap((each) => {
-      const judged = each.kind === "contrast" && judgeContrast(results, each)
-      if (!judged) return []
-      const { figure, ours, scale, target, title } = each
-      const bound = target === undefined ? "–" : "atMost" in target ? `≤ ${target.atMost}×` : `≥ ${target.atLeast}×`
-      return [
-        [
-          title,
-          ours.against === "nothing" ? "–" : ours.against,
-          figure === "cpu" ? "CPU µs" : "messages/s",
-          rounded(judged.before),
-          rounded(judged.after),
-          times(judged.ratio) + (scale === 1 ? "" : " linear"),
-          bound,
-          verdict(judged.met)
-        ]
-      ]
-    })
+    `This client against itself. A ratio marked "linear" is divided by the size of the change, so 1× is proportional.`,
+    ["Change", "Against", "Client", "Figure", ">Before", ">After", ">Ratio", ...TARGET_COLUMNS],
+    results.workloads.flatMap((each) => MAJORS.flatMap((major) => comparisonRow(results, each, major)))
   )
 
 const memory = (results: Results): Section =>
@@ -162,9 +194,14 @@ const recovery = ({ recovery }: Results): Section =>
   )
 
 /** Formatted, so that the columns line up and the docs pass the lint. */
-export const renderTables = (results: Results, place: "terminal" | "docs" = "terminal"): Promise<string> => {
-  const sections = [standings, contrasts, memory, recovery, details]
-    .map((make) => make(results))
-    .flatMap((each) => render(place === "docs" ? withoutTargets(each) : each))
-  return format([`\`${results.command}\` on ${results.setUp}.`, ...sections].join("\n\n"), { parser: "markdown" })
-}
+const page = (results: Results, parts: ReadonlyArray<string>): Promise<string> =>
+  format([`\`${results.command}\` on ${results.setUp}.`, ...parts].join("\n\n"), { parser: "markdown" })
+
+export const renderTables = (results: Results): Promise<string> =>
+  page(
+    results,
+    [standings, contrasts, memory, recovery, details].flatMap((make) => render(make(results)))
+  )
+
+export const renderSummary = (results: Results): Promise<string> =>
+  page(results, [table(SUMMARY_COLUMNS, summaryRows(results))])

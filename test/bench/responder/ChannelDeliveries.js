@@ -1,4 +1,5 @@
 /** The deliveries of one channel: sent within each consumer's prefetch, and tracked until they are acked. */
+import { sampleOrder } from "../measured/order.js"
 import { Buffer } from "node:buffer"
 import { performance } from "node:perf_hooks"
 import { delivery } from "./frames.js"
@@ -22,8 +23,9 @@ export class ChannelDeliveries {
   }
 
   add(consumerTag, prefetch, frameMax) {
-    const { headers, size } = this.tally
-    const { bytes, tagAt } = delivery({ channel: this.channel, consumerTag, frameMax, headers, size })
+    const { headers, isTyped, size } = this.tally
+    const body = isTyped ? Buffer.from(JSON.stringify(sampleOrder(size))) : Buffer.alloc(size, 97)
+    const { bytes, tagAt } = delivery({ channel: this.channel, consumerTag, frameMax, headers, body })
     const perWrite = Math.ceil(WRITE_SIZE / bytes.length)
     const block = Buffer.alloc(perWrite * bytes.length, bytes)
     this.consumers.push({ consumerTag, credit: prefetch || Infinity, block, perWrite, length: bytes.length, tagAt })

@@ -39,16 +39,15 @@ export const sampleHeaders = (count) =>
     : Object.fromEntries(Array.from({ length: count }, (_, at) => [`header-${at}`, at % 2 ? at * 1e5 : `value-${at}`]))
 
 /** A whole persistent delivery, and where the low 32 bits of its tag go. */
-export const delivery = ({ channel, consumerTag, frameMax, headers, size }) => {
+export const delivery = ({ body, channel, consumerTag, frameMax, headers }) => {
   const tag = shortString(consumerTag)
   const fields = sampleHeaders(headers)
   const properties = fields === undefined ? [short(0x1000), octet(2)] : [short(0x3000), table(fields), octet(2)]
   const frames = [
     method(channel, 60, 60, tag, longLong(1), octet(0), shortString(""), shortString("bench")),
-    frame(HEADER, channel, short(60), short(0), longLong(size), ...properties)
+    frame(HEADER, channel, short(60), short(0), longLong(body.length), ...properties)
   ]
   const room = frameMax - PREFIX_SIZE - 1
-  for (let left = size; left > 0; left -= room)
-    frames.push(frame(BODY, channel, Buffer.alloc(Math.min(left, room), 97)))
+  for (let at = 0; at < body.length; at += room) frames.push(frame(BODY, channel, body.subarray(at, at + room)))
   return { bytes: Buffer.concat(frames), tagAt: PREFIX_SIZE + 4 + tag.length + 4 }
 }

@@ -7,7 +7,7 @@ import tls from "node:tls"
 import { serve } from "../serve.js"
 import { ClientConnection } from "./ClientConnection.js"
 
-const tally = { stock: 0, size: 0, headers: 0, messages: 0, bytes: 0, latencies: [], errors: [] }
+const tally = { stock: 0, size: 0, headers: 0, isTyped: false, messages: 0, bytes: 0, latencies: [], errors: [] }
 const readBuffer = Buffer.allocUnsafeSlow(256 * 1024)
 let cpuBefore = process.cpuUsage()
 
@@ -42,8 +42,8 @@ const listen = async (server) => {
 serve({
   listen: () => listen(net.createServer({ pauseOnConnect: true }, acceptPlain)),
   listenTls: (credentials) => listen(tls.createServer(credentials, acceptTls)),
-  reset: ({ headers, size, stock }) => {
-    Object.assign(tally, { stock, size, headers, messages: 0, bytes: 0, latencies: [], errors: [] })
+  reset: ({ headers, isTyped, size, stock }) => {
+    Object.assign(tally, { stock, size, headers, isTyped, messages: 0, bytes: 0, latencies: [], errors: [] })
     cpuBefore = process.cpuUsage()
   },
   tally: () => {
