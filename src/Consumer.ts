@@ -19,7 +19,7 @@ import { BatchKey, type BatchOptions } from "./internal/handlers/batchHandler.js
 import { runUntilInterrupted } from "./internal/handlers/lifecycle.js"
 import type { Pausable } from "./internal/handlers/pausable.js"
 import { decodingBatch, decodingKey } from "./internal/handlers/typedBodies.js"
-import { decodeMessage, type DecodingFormat, type Encoded } from "./internal/message/codec.js"
+import { withDecoded, type DecodingFormat, type Encoded } from "./internal/message/codec.js"
 import type { Named } from "./internal/topology/named.js"
 
 export type { BatchOptions } from "./internal/handlers/batchHandler.js"
@@ -73,7 +73,7 @@ export const decoded =
     handler: (value: A, delivery: D) => Effect.Effect<unknown, E, R>
   ): ((delivery: D) => Effect.Effect<unknown, E | DecodeFailed, R | FormatR>) =>
   (delivery) =>
-    Effect.flatMap(decodeMessage(format, delivery), (value) => handler(value, delivery))
+    withDecoded(format, delivery, (value: A) => handler(value, delivery))
 
 /** A handler that gets deliveries in batches. Its result counts for each one that it has not settled by hand. */
 export const batched = <E, R, D = Delivery>(

@@ -26,7 +26,7 @@ const interruptAfter = (steps: number, effect: Effect.Effect<unknown, unknown>) 
     return Effect.flatMap(Effect.fork(Effect.withScheduler(counted, scheduler)), Fiber.await)
   })
 
-/** Effect takes these to enter `uninterruptibleMask`. Until then no code of the publish has run. */
+/** Effect takes these to enter `uninterruptibleMask` or `awaitOperation`. Until then the publish has not begun. */
 const STEPS_TO_START = 2
 
 const paths = Effect.gen(function* () {

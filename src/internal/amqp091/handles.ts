@@ -1,8 +1,8 @@
 /** Handles for queues and exchanges. They hold no resource, and last as long as their connection. */
 import * as Effect from "effect/Effect"
 import type { PublishError, RequestError } from "../../AmqpError.js"
-import { encodeMessage, type EncodingFormat, type TypedMessage } from "../message/codec.js"
-import { type Completed, completed, type Message } from "../message/message.js"
+import { withEncoded, type EncodingFormat, type TypedMessage } from "../message/codec.js"
+import { type Completed, completed, type Message, withBody } from "../message/message.js"
 import type { CallOptions } from "../publishing/options.js"
 import type { Named } from "../topology/named.js"
 import { getOne, type GetOptions, type GetResult } from "./consuming/get.js"
@@ -89,16 +89,16 @@ const publishing = (
   connection: ManagedConnection,
   address: (message: Completed) => void
 ): Pick<Exchange, "publish" | "publishAs"> => {
-  const publish: Exchange["publish"] = (message, options) =>
-    Effect.uninterruptibleMask((restore) => {
-      const copy = completed(message)
-      address(copy)
-      return publishShared(connection, copy, options, restore)
-    })
+  const publish = (copy: Completed, options: CallOptions | undefined) => {
+    address(copy)
+    return publishShared(connection, copy, options)
+  }
   return {
-    publish,
+    publish: (message, options) => Effect.suspend(() => publish(completed(message), options)),
     publishAs: (format, message, options) =>
-      Effect.flatMap(encodeMessage(format, message), (encoded) => publish(encoded, options))
+      withEncoded(format, message.body, message, (body, contentType) =>
+        publish(withBody(completed(message as Message), body, contentType), options)
+      )
   }
 }
 

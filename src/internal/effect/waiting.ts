@@ -3,6 +3,13 @@ import * as Effect from "effect/Effect"
 
 export type Resume<A, E = never> = (result: Effect.Effect<A, E>) => void
 
+/** Work that a fiber starts and waits for, with `awaitOperation`. */
+export interface Operation<A, E> {
+  /** Gives the result at once, or else gives nothing and calls `resume` later. */
+  start(resume: Resume<A, E>): Effect.Effect<A, E> | undefined
+  cancel(): void
+}
+
 /**
  * Like `Effect.async`, but `cancel` is in place before `start` runs. With `Effect.async` a fiber can be interrupted
  * between the two, and what it started would go on with no owner.

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Inspectable from "effect/Inspectable"
 import * as Schema from "effect/Schema"
 import type { SchemaOf } from "#effect/json"
+import { hasSucceeded, valueOf } from "#effect/steps"
 import { DecodeFailed, InvalidInput } from "../../AmqpError.js"
 import { type Encoded, namesOtherCharset } from "./bodyText.js"
 import { asAscii, jsonCodec } from "./json.js"
@@ -44,19 +45,20 @@ const codecOf = <A, I, R>(format: EncodingFormat<A, I, R> | DecodingFormat<A, I,
   return codec
 }
 
-const attempt = <A, R, E>(
-  step: () => A | Effect.Effect<A, unknown, R>,
-  onFailure: (cause: unknown, detail: string) => E
-): Effect.Effect<A, E, R> =>
-  Effect.suspend(() => {
-    const result = step()
-    return Effect.isEffect(result) ? (result as Effect.Effect<A, unknown, R>) : Effect.succeed(result as A)
-  }).pipe(
-    Effect.catchAllDefect(Effect.fail),
-    Effect.mapError((cause) =>
-      onFailure(cause, cause instanceof Error ? cause.message : Inspectable.toStringUnknown(cause, 0))
-    )
-  )
+const detailOf = (cause: unknown): string =>
+  cause instanceof Error ? cause.message : Inspectable.toStringUnknown(cause, 0)
+
+/** Goes on from what a codec gave. Most give it at once, and then `next` runs at once too. */
+const afterCodec = <A, R, E, B, E2, R2>(
+  result: A | Effect.Effect<A, unknown, R>,
+  onFailure: (cause: unknown) => E,
+  next: (value: A) => Effect.Effect<B, E2, R2>
+): Effect.Effect<B, E | E2, R | R2> => {
+  if (!Effect.isEffect(result)) return next(result)
+  const pending = result as Effect.Effect<A, unknown, R>
+  if (hasSucceeded(pending)) return next(valueOf(pending))
+  return Effect.flatMap(Effect.mapError(Effect.catchAllDefect(pending, Effect.fail), onFailure), next)
+}
 
 /** A codec may write every value into one buffer, and another fiber may use it before this body is published. */
 const ownCopy = (body: Body): Body => {
@@ -64,27 +66,43 @@ const ownCopy = (body: Body): Body => {
   return bytes === undefined ? body : Buffer.concat(bytes)
 }
 
-const refuseBody = (_: unknown, detail: string): InvalidInput =>
-  new InvalidInput({ field: "body", problem: `cannot be encoded: ${detail}` })
+const refuseBody = (cause: unknown): InvalidInput =>
+  new InvalidInput({ field: "body", problem: `cannot be encoded: ${detailOf(cause)}` })
 
-export const encodeBody = <A, I, R>(format: EncodingFormat<A, I, R>, value: A): Effect.Effect<Body, InvalidInput, R> =>
-  attempt(() => {
-    const codec = codecOf<A, I, R>(format)
-    const body = codec.encode(value)
-    // JSON is text, which needs no copy.
-    if (codec !== format) return body
-    return Effect.isEffect(body) ? Effect.map(body as Effect.Effect<Body, unknown, R>, ownCopy) : ownCopy(body)
-  }, refuseBody)
+/** Encodes a value for a message with these properties, and goes on with its body and its content type. */
+export const withEncoded = <A, I, R, B, E, R2>(
+  format: EncodingFormat<A, I, R>,
+  value: A,
+  envelope: Envelope,
+  use: (body: Body, contentType: string) => Effect.Effect<B, E, R2>
+): Effect.Effect<B, E | InvalidInput, R | R2> =>
+  Effect.suspend(() => {
+    let codec: Codec<A, R>
+    let result: ReturnType<typeof codec.encode>
+    try {
+      codec = codecOf<A, I, R>(format)
+      result = codec.encode(value)
+      // JSON is text, which needs no copy.
+      if (codec === format)
+        result = Effect.isEffect(result)
+          ? Effect.map(result as Effect.Effect<Body, unknown, R>, ownCopy)
+          : ownCopy(result)
+    } catch (cause) {
+      return Effect.fail(refuseBody(cause))
+    }
+    return afterCodec<Body, R, InvalidInput, B, E, R2>(result, refuseBody, (body) =>
+      use(
+        codec !== format && namesOtherCharset(envelope) ? asAscii(body as string) : body,
+        envelope.contentType ?? codec.contentType
+      )
+    )
+  })
 
 export const encodeMessage = <A, I, R>(
   format: EncodingFormat<A, I, R>,
   message: TypedMessage<A>
 ): Effect.Effect<Message, InvalidInput, R> =>
-  Effect.map(encodeBody<A, I, R>(format, message.body), (encoded) => {
-    const codec = codecOf<A, I, R>(format)
-    const body = codec !== format && namesOtherCharset(message) ? asAscii(encoded as string) : encoded
-    return { ...message, body, contentType: message.contentType ?? codec.contentType }
-  })
+  withEncoded(format, message.body, message, (body, contentType) => Effect.succeed({ ...message, body, contentType }))
 
 const undecodable = new WeakMap<object, Encoded>()
 
@@ -92,15 +110,28 @@ const undecodable = new WeakMap<object, Encoded>()
 export const isUndecodable = (error: unknown, message: Encoded): boolean =>
   error instanceof DecodeFailed && undecodable.get(error) === message
 
-export const decodeMessage = <A, I, R>(
+/** Decodes a message, and goes on with its value. */
+export const withDecoded = <A, I, R, B, E, R2>(
   format: DecodingFormat<A, I, R>,
-  message: Encoded
-): Effect.Effect<A, DecodeFailed, R> =>
-  attempt(
-    () => codecOf<A, I, R>(format).decode(message),
-    (cause, detail) => {
-      const error = new DecodeFailed({ detail, messageId: message.messageId, cause })
+  message: Encoded,
+  use: (value: A) => Effect.Effect<B, E, R2>
+): Effect.Effect<B, E | DecodeFailed, R | R2> =>
+  Effect.suspend(() => {
+    const refuse = (cause: unknown): DecodeFailed => {
+      const error = new DecodeFailed({ detail: detailOf(cause), messageId: message.messageId, cause })
       undecodable.set(error, message)
       return error
     }
-  )
+    let result: A | Effect.Effect<A, unknown, R>
+    try {
+      result = codecOf<A, I, R>(format).decode(message)
+    } catch (cause) {
+      return Effect.fail(refuse(cause))
+    }
+    return afterCodec<A, R, DecodeFailed, B, E, R2>(result, refuse, use)
+  })
+
+export const decodeMessage = <A, I, R>(
+  format: DecodingFormat<A, I, R>,
+  message: Encoded
+): Effect.Effect<A, DecodeFailed, R> => withDecoded(format, message, (value: A) => Effect.succeed(value))

@@ -1,6 +1,7 @@
 /** A schema's values to and from JSON. */
 import * as Effect from "effect/Effect"
 import { isJsonText, jsonDecoder, jsonEncoder, type SchemaOf } from "#effect/json"
+import { hasSucceeded, valueOf } from "#effect/steps"
 import { type BodyText, type Encoded, readText } from "./bodyText.js"
 
 interface Loss {
@@ -52,9 +53,12 @@ const parse = ({ doubt, text }: BodyText): unknown => {
   }
 }
 
+const asText = <R>(encoded: Effect.Effect<unknown, unknown, R>, write: (json: unknown) => string) =>
+  hasSucceeded(encoded) ? write(valueOf(encoded)) : Effect.map(encoded, write)
+
 export interface JsonCodec<A, R> {
   readonly contentType: string
-  readonly encode: (value: A) => Effect.Effect<string, unknown, R>
+  readonly encode: (value: A) => string | Effect.Effect<string, unknown, R>
   readonly decode: (message: Encoded) => Effect.Effect<A, unknown, R>
 }
 
@@ -67,7 +71,7 @@ export const jsonCodec = <A, I, R>(schema: SchemaOf<A, I, R, R>): JsonCodec<A, R
   if (!isJsonText(schema)) {
     return {
       contentType: JSON_TYPE,
-      encode: (value) => Effect.map(encode(value), stringify),
+      encode: (value) => asText(encode(value), stringify),
       decode: (message) => decode(parse(readText(message)))
     }
   }
@@ -76,7 +80,7 @@ export const jsonCodec = <A, I, R>(schema: SchemaOf<A, I, R, R>): JsonCodec<A, R
   const write = (text: unknown) => (typeof text === "string" && text[0] !== '"' ? text : stringify(text))
   return {
     contentType: JSON_TYPE,
-    encode: (value) => Effect.map(encode(value), write),
+    encode: (value) => asText(encode(value), write),
     decode: (message) => {
       const body = readText(message)
       const json = parse(body)

@@ -1,5 +1,4 @@
 /** A message as users write it. */
-import { randomUUID } from "node:crypto"
 import type { Properties } from "../data/properties.js"
 import { isTable, mergeTables, type Table } from "../data/table.js"
 
@@ -41,6 +40,8 @@ const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table 
 export const withTraceContext = (headers: Table | undefined, context: Table | undefined): Table | undefined =>
   context === undefined ? headers : mergeHeaders(mergeHeaders(context, headers), { traceparent: context.traceparent })
 
+const NO_DEFAULTS: Envelope = {}
+
 /** A copy of a message that has every property, and that its maker may change. */
 export type Completed = { -readonly [Key in keyof Message]-?: Message[Key] }
 
@@ -48,7 +49,7 @@ export type Completed = { -readonly [Key in keyof Message]-?: Message[Key] }
  * A message over its defaults, with a trace context on top. Headers are merged. Each property is named, because a
  * spread would miss the getters of a class.
  */
-export const completed = (message: Message, defaults: Envelope = {}, context?: Table): Completed => ({
+export const completed = (message: Message, defaults: Envelope = NO_DEFAULTS, context?: Table): Completed => ({
   body: message.body,
   release: message.release,
   headers: withTraceContext(mergeHeaders(defaults.headers, message.headers), context),
@@ -70,11 +71,10 @@ export const completed = (message: Message, defaults: Envelope = {}, context?: T
   clusterId: message.clusterId ?? defaults.clusterId
 })
 
-/** The message with a random id, unless it has one. What is not an object is left for the encoder to refuse. */
-export const withMessageId = (message: Message): Message => {
-  if (typeof message !== "object" || message === null || message.messageId !== undefined) return message
-  const copy = completed(message)
-  copy.messageId = randomUUID()
+/** Turns the copy of a typed message into the encoded one. */
+export const withBody = (copy: Completed, body: Body, contentType: string): Completed => {
+  copy.body = body
+  copy.contentType = contentType
   return copy
 }
 

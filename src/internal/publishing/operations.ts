@@ -5,10 +5,10 @@ import * as Predicate from "effect/Predicate"
 import * as Sink from "effect/Sink"
 import { type BatchFailed, InvalidInput, type PublishNacked, type PublishReturned } from "../../AmqpError.js"
 import { Signal } from "../effect/waiting.js"
-import { encodeMessage, type EncodingFormat } from "../message/codec.js"
-import type { Message } from "../message/message.js"
+import { withEncoded, type EncodingFormat } from "../message/codec.js"
+import { type Message, withBody } from "../message/message.js"
 import type { CallOptions } from "./options.js"
-import { batchFailed, PendingPublish, type Restore } from "./pendingPublish.js"
+import { batchFailed, PendingPublish } from "./pendingPublish.js"
 import type { MessageError } from "./protocol.js"
 import type { PublishWindow } from "./publishWindow.js"
 
@@ -88,25 +88,29 @@ const sinkOf = (window: PublishWindow): AnyPublisher["sink"] =>
 
 const USED_UP = "is an iterator that an earlier run has used up. Give an array, or make it within Effect.suspend"
 
-/** A call for one message never fails with `BatchFailed`, and one for a batch only with that or `InvalidInput`. */
+/**
+ * Call it anew for each run, on the fiber that runs the result. A call for one message never fails with `BatchFailed`,
+ * and one for a batch only with that or `InvalidInput`.
+ */
 export const publishOne = (
   window: PublishWindow,
   message: Message,
-  options: CallOptions | undefined,
-  restore: Restore
+  options: CallOptions | undefined
 ): Effect.Effect<void, MessageError> =>
-  new PendingPublish(window, { messages: [message], waitFor: "completed", timeout: options?.timeout }).run(
-    restore
-  ) as Effect.Effect<void, MessageError>
+  new PendingPublish(window, {
+    messages: [message],
+    waitFor: "completed",
+    timeout: options?.timeout
+  }).runAlone() as Effect.Effect<void, MessageError>
 
 const operationsOf = (window: PublishWindow): AnyPublisher => {
   let sends = 0
-  const publish: AnyPublisher["publish"] = (message, options) =>
-    Effect.uninterruptibleMask((restore) => publishOne(window, message, options, restore))
   return {
-    publish,
+    publish: (message, options) => Effect.suspend(() => publishOne(window, message, options)),
     publishAs: (format, message, options) =>
-      Effect.flatMap(encodeMessage(format, message), (encoded) => publish(encoded, options)),
+      withEncoded(format, message.body, message, (body, contentType) =>
+        publishOne(window, withBody(window.protocol.copy(message as Message), body, contentType), options)
+      ),
     send: (message, options) =>
       Effect.uninterruptibleMask((restore) => {
         const call = new PendingPublish(window, {

@@ -5,15 +5,16 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Tracer from "effect/Tracer"
 import { interruption, nanosOf } from "#effect/fibers"
+import { awaitOperation } from "#effect/steps"
 import { BatchFailed, InvalidInput } from "../../AmqpError.js"
 import type { Linked } from "../data/linkedList.js"
-import { awaitCallback, type Resume } from "../effect/waiting.js"
+import { awaitCallback, type Operation, type Resume } from "../effect/waiting.js"
 import type { Closed } from "../errors/closed.js"
 import { asInvalidInput } from "../errors/validate.js"
 import type { Message } from "../message/message.js"
 import { contextHeader } from "../telemetry/traceContext.js"
 import { isTraced } from "../telemetry/tracing.js"
-import { encodeMessages } from "./encodeMessages.js"
+import { encodeMessages, withMessageId } from "./encodeMessages.js"
 import type { MessageError, Outgoing } from "./protocol.js"
 import { endPublishSpan, startPublishSpan } from "./publishSpan.js"
 import type { PublishWindow } from "./publishWindow.js"
@@ -43,7 +44,7 @@ export const batchFailed = (failures: ReadonlyArray<Failure>, omitted?: number):
 
 const NO_MESSAGES: Array<Outgoing> = []
 
-export class PendingPublish implements Linked<PendingPublish> {
+export class PendingPublish implements Linked<PendingPublish>, Operation<void, PublishCallError> {
   previous: PendingPublish | undefined = undefined
   next: PendingPublish | undefined = undefined
 
@@ -120,6 +121,27 @@ export class PendingPublish implements Linked<PendingPublish> {
     return isTraced(this.window.options.tracing) ? this.runTraced(restore) : this.submit(restore)
   }
 
+  /** Like `run`, for one message whose caller waits for its outcome. It needs no mask, which is most of the steps. */
+  runAlone(): Effect.Effect<void, PublishCallError> {
+    return isTraced(this.window.options.tracing)
+      ? Effect.uninterruptibleMask((restore) => this.runTraced(restore))
+      : awaitOperation(this)
+  }
+
+  start(resume?: Resume<void, PublishCallError>): Effect.Effect<void, PublishCallError> | undefined {
+    const given = this.given!
+    this.given = undefined
+    try {
+      this.messages = encodeMessages(this, given, this.timeout, this.span && contextHeader(this.span))
+    } catch (error) {
+      return this.refuse(error)
+    }
+    this.isSubmitted = true
+    this.window.submit(this)
+    if (this.answer === undefined) this.caller = resume
+    return this.answer
+  }
+
   /** The caller has left, perhaps before `run`. */
   cancel(): void {
     if (this.span !== undefined) this.endSpan(interruption())
@@ -159,7 +181,7 @@ export class PendingPublish implements Linked<PendingPublish> {
     const { options, protocol } = this.window
     // The span tells the id.
     if (options.generateMessageIds)
-      messages.forEach((message, index) => (messages[index] = protocol.withMessageId(message)))
+      messages.forEach((message, index) => (messages[index] = withMessageId(protocol, message)))
     return Effect.flatMap(startPublishSpan(messages, protocol), (span) => {
       this.span = span
       return this.submit(restore)
@@ -167,17 +189,8 @@ export class PendingPublish implements Linked<PendingPublish> {
   }
 
   private submit(restore: Restore): Effect.Effect<void, PublishCallError> {
-    const given = this.given!
-    this.given = undefined
-    try {
-      this.messages = encodeMessages(this, given, this.timeout, this.span && contextHeader(this.span))
-    } catch (error) {
-      const invalid = Effect.suspend(() => Effect.fail(asInvalidInput(error)))
-      return Effect.onError(invalid, (cause) => Effect.sync(() => this.endSpan(cause)))
-    }
-    this.isSubmitted = true
-    this.window.submit(this)
-    if (this.answer !== undefined) return this.answer
+    const answer = this.start()
+    if (answer !== undefined) return answer
     const answered = Effect.async<void, PublishCallError>((resume) => {
       if (this.answer === undefined) this.caller = resume
       else resume(this.answer)
@@ -187,6 +200,11 @@ export class PendingPublish implements Linked<PendingPublish> {
       if (Cause.isInterrupted(cause)) this.cancel()
       return Effect.failCause(cause)
     })
+  }
+
+  private refuse(error: unknown): Effect.Effect<never, InvalidInput> {
+    const invalid = Effect.suspend(() => Effect.fail(asInvalidInput(error)))
+    return Effect.onError(invalid, (cause) => Effect.sync(() => this.endSpan(cause)))
   }
 
   private reply(answer: Effect.Effect<void, PublishCallError>): void {

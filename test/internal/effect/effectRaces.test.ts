@@ -5,6 +5,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, FiberRef, FiberRefs, Option, Scheduler, Scope } from "effect"
 import { interruptLater, refsRestorer } from "#effect/fibers"
+import { awaitOperation } from "#effect/steps"
 import { Lock } from "../../../src/internal/effect/lock.js"
 import { nextTurn, withTimeout } from "../../../src/internal/effect/time.js"
 import { awaitCallback } from "../../../src/internal/effect/waiting.js"
@@ -84,6 +85,45 @@ describe("an interruption at any step", () => {
         })
       if (isEffect3) expect(yield* stepsThatLeak(plain)).not.toEqual([])
       expect(yield* stepsThatLeak(awaitCallback)).toEqual([])
+    })
+  )
+
+  it.live("never skips the cancel of awaitOperation, which no uninterruptible fiber gets", () =>
+    Effect.gen(function* () {
+      const wait = (start: () => void, cancel: () => void) =>
+        awaitOperation<void, never>({ start: () => void start(), cancel })
+      expect(yield* stepsThatLeak(wait)).toEqual([])
+
+      const calls: Array<string> = []
+      let finish!: (result: Effect.Effect<void>) => void
+      const operation = { start: (resume: typeof finish) => void (finish = resume), cancel: () => calls.push("cancel") }
+      const fiber = yield* Effect.fork(
+        Effect.uninterruptible(Effect.map(awaitOperation(operation), () => calls.push("end")))
+      )
+      yield* nextTurn
+      interruptLater(fiber)
+      yield* nextTurn
+      finish(Effect.void)
+      yield* Fiber.await(fiber)
+      expect(calls).toEqual(["end"])
+    })
+  )
+})
+
+describe("awaitOperation", () => {
+  it.runIf(isEffect3)("finds Effect's runtime as it expects, and so needs no fallback", async () => {
+    const { canSuspendInOneStep } = await import("../../../src/internal/effect/v3/steps.js")
+    expect(canSuspendInOneStep()).toBe(true)
+  })
+
+  it.live("lets timers run during a loop of immediate results", () =>
+    Effect.gen(function* () {
+      let hasFired = false
+      let rounds = 0
+      setTimeout(() => (hasFired = true), 0)
+      const once = () => awaitOperation({ start: () => Effect.void, cancel: () => {} })
+      yield* Effect.whileLoop({ while: () => !hasFired && rounds++ < 5_000_000, body: once, step: () => {} })
+      expect(hasFired).toBe(true)
     })
   )
 })

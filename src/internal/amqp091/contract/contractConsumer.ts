@@ -5,7 +5,7 @@ import type { ConsumeError, DecodeFailed, InvalidInput, RequestError } from "../
 import type { Named } from "../../topology/named.js"
 import { refuse, validate } from "../../errors/validate.js"
 import { NoHandler } from "../../handlers/noHandler.js"
-import { decodeMessage } from "../../message/codec.js"
+import { withDecoded } from "../../message/codec.js"
 import type { Delivery } from "../consuming/delivery.js"
 import type { MessageCounts } from "../consuming/messageCounts.js"
 import type { ConsumerOptions } from "../consuming/options.js"
@@ -70,7 +70,7 @@ const dispatch = (routes: Map<string, Route>, delivery: Delivery): Effect.Effect
   const routingKey = delivery.exchange === "" ? (delivery.type ?? delivery.routingKey) : delivery.routingKey
   const route = routes.get(routingKey)
   if (route === undefined) return Effect.fail(new NoHandler({ routingKey }))
-  return Effect.flatMap(decodeMessage(route.format, delivery), (value) => route.handle(value, delivery))
+  return withDecoded(route.format, delivery, (value) => route.handle(value, delivery))
 }
 
 /** Declares the exchange, the queue, and a binding for each handler. */

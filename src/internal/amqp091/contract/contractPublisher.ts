@@ -5,7 +5,7 @@ import type { EncodingServices } from "#effect/json"
 import { type BatchFailed, InvalidInput, type PublishError } from "../../../AmqpError.js"
 import type { Background } from "../../effect/time.js"
 import { validate } from "../../errors/validate.js"
-import { encodeBody } from "../../message/codec.js"
+import { withEncoded } from "../../message/codec.js"
 import { JSON_TYPE } from "../../message/json.js"
 import { completed, type Envelope, type Message } from "../../message/message.js"
 import type { CallOptions } from "../../publishing/options.js"
@@ -38,15 +38,21 @@ export interface ContractPublisher<S extends Schemas> {
   ) => Effect.Effect<void, BatchFailed | InvalidInput, EncodingServices<S[keyof S]>>
 }
 
+const NO_PROPERTIES: Envelope = {}
+
 export const contractPublisher = <S extends Schemas>(
   contract: Contract<S>,
   publisher: Publisher,
   background: Background,
   isMandatory: boolean
 ): ContractPublisher<S> => {
-  const encode = (key: string, value: unknown): Effect.Effect<Message["body"], InvalidInput> =>
+  const encode = <A, E>(
+    key: string,
+    value: unknown,
+    use: (body: Message["body"]) => Effect.Effect<A, E>
+  ): Effect.Effect<A, E | InvalidInput> =>
     Object.hasOwn(contract.schemas, key)
-      ? encodeBody(formatOf(contract, key), value)
+      ? withEncoded(formatOf(contract, key), value, NO_PROPERTIES, use)
       : (validate(() => formatOf(contract, key)) as Effect.Effect<never, InvalidInput>)
   const messageOf = (routingKey: string, body: Message["body"], options: MessageOptions | undefined): Message => {
     const message = completed({ body, exchange: contract.name, routingKey, contentType: JSON_TYPE }, options)
@@ -57,13 +63,13 @@ export const contractPublisher = <S extends Schemas>(
     return message
   }
   const encodeEntry = ([key, value, options]: BatchEntry<S>, index: number) =>
-    Effect.mapBoth(encode(key, value), {
-      onSuccess: (body) => messageOf(key, body, options),
-      onFailure: ({ field, problem }) => new InvalidInput({ field: `messages[${index}].${field}`, problem })
-    })
+    Effect.mapError(
+      encode(key, value, (body) => Effect.succeed(messageOf(key, body, options))),
+      ({ field, problem }) => new InvalidInput({ field: `messages[${index}].${field}`, problem })
+    )
   return {
     publish: (key, value, options) =>
-      Effect.flatMap(encode(key, value), (body) => publisher.publish(messageOf(key, body, options), options)),
+      encode(key, value, (body) => publisher.publish(messageOf(key, body, options), options)),
     publishBatch: (messages, options) =>
       Effect.flatMap(Effect.forEach(messages, encodeEntry), (encoded) => publisher.publishBatch(encoded, options))
   }

@@ -3,7 +3,7 @@ import type * as Effect from "effect/Effect"
 import type { Outcome, PublishError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import { channelClosedHere, withOutcome } from "../../errors/closed.js"
-import { completed, type Envelope, type Message, withMessageId } from "../../message/message.js"
+import { type Completed, completed, type Envelope, type Message } from "../../message/message.js"
 import type { PendingPublish } from "../../publishing/pendingPublish.js"
 import type { Completer, PublishProtocol } from "../../publishing/protocol.js"
 import type { Endpoint } from "../../transport/pipe.js"
@@ -55,8 +55,8 @@ export class ChannelProtocol implements PublishProtocol {
     return snapshotMessage(message)
   }
 
-  withMessageId(message: Message): Message {
-    return withMessageId(message)
+  copy(message: Message): Completed {
+    return completed(message)
   }
 
   routeOf(message: Message | undefined): Envelope {

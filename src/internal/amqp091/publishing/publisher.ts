@@ -5,7 +5,6 @@ import type { PublishError, RequestError } from "../../../AmqpError.js"
 import type { Message } from "../../message/message.js"
 import { type PublisherOperations, publisherOperations, publishOne } from "../../publishing/operations.js"
 import type { CallOptions } from "../../publishing/options.js"
-import type { Restore } from "../../publishing/pendingPublish.js"
 import { PublishWindow } from "../../publishing/publishWindow.js"
 import { ManagedChannel, type ManagedChannelOptions } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
@@ -70,9 +69,8 @@ const sharedWindow = perConnection((connection) => newPublishing(connection, pub
 export const publishShared = (
   connection: ManagedConnection,
   message: Message,
-  options: CallOptions | undefined,
-  restore: Restore
-): Effect.Effect<void, PublishError> => publishOne(sharedWindow(connection), message, options, restore) as Receipt
+  options: CallOptions | undefined
+): Effect.Effect<void, PublishError> => publishOne(sharedWindow(connection), message, options) as Receipt
 
 /** Publishes on a temporary socket, for a message that may make the broker close the connection. It is sent once. */
 export const publishAside = (connection: ManagedConnection, message: Message): Effect.Effect<void, PublishError> =>

@@ -53,7 +53,7 @@ const sendReply = (
   isOddDirectAddress(connection, message.routingKey!)
     ? publishAside(connection, message)
     : Effect.retry(
-        Effect.uninterruptibleMask((restore) => publishShared(connection, message, undefined, restore)),
+        Effect.suspend(() => publishShared(connection, message, undefined)),
         {
           while: (error) =>
             error._tag === "PublishTimeout" &&

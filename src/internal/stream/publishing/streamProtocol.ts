@@ -1,10 +1,9 @@
 /** How a publishing window sends over the stream protocol. */
-import { randomUUID } from "node:crypto"
 import * as Effect from "effect/Effect"
 import type { Outcome, StreamPublishError } from "../../../AmqpError.js"
 import type { Table } from "../../data/table.js"
 import { checkText, refuse } from "../../errors/validate.js"
-import { bytesOf, type Envelope } from "../../message/message.js"
+import { bytesOf, type Completed, type Envelope } from "../../message/message.js"
 import type { PendingPublish } from "../../publishing/pendingPublish.js"
 import type { Completer, PublishProtocol } from "../../publishing/protocol.js"
 import { snapshotBytes } from "../../publishing/snapshotBytes.js"
@@ -87,11 +86,8 @@ export class StreamProtocol implements PublishProtocol {
     }
   }
 
-  withMessageId(message: StreamMessage): StreamMessage {
-    if (typeof message !== "object" || message === null || message.messageId !== undefined) return message
-    const copy = completedForStream(message)
-    copy.messageId = randomUUID()
-    return copy
+  copy(message: StreamMessage): Completed {
+    return completedForStream(message) as unknown as Completed
   }
 
   routeOf(): Envelope {
