@@ -28,6 +28,8 @@ const interruptAfter = (steps: number, effect: Effect.Effect<unknown, unknown>) 
 
 /** Effect takes these to enter `uninterruptibleMask` or `awaitOperation`. Until then the publish has not begun. */
 const STEPS_TO_START = 2
+/** It first asks whether it is traced, and only then enters the mask. */
+const STEPS_TO_START_TRACED = 3
 
 const paths = Effect.gen(function* () {
   const context = yield* rig()
@@ -51,14 +53,11 @@ const paths = Effect.gen(function* () {
   return { ...context, all }
 })
 
-const releasesAtEachStep = (publish: Publish, routingKey: string, steps: number) =>
+const releasesAtEachStep = (publish: Publish, routingKey: string, steps: number, first = STEPS_TO_START) =>
   Effect.gen(function* () {
     const releases = range(steps).map(() => 0)
     for (const index of range(steps)) {
-      yield* interruptAfter(
-        STEPS_TO_START + index,
-        publish({ routingKey, body: "x", release: () => void releases[index]!++ })
-      )
+      yield* interruptAfter(first + index, publish({ routingKey, body: "x", release: () => void releases[index]!++ }))
     }
     yield* Effect.ignore(
       Effect.timeout(
@@ -73,7 +72,8 @@ it.scopedLive("release runs once, at whichever step a publish is interrupted", (
   Effect.gen(function* () {
     const { all, queue } = yield* paths
     for (const [name, publish] of Object.entries(all)) {
-      expect.soft(yield* releasesAtEachStep(publish, queue.name, 80), name).toEqual(range(80).map(() => 1))
+      const first = name === "a traced publish" ? STEPS_TO_START_TRACED : STEPS_TO_START
+      expect.soft(yield* releasesAtEachStep(publish, queue.name, 80, first), name).toEqual(range(80).map(() => 1))
     }
   })
 )

@@ -12,7 +12,7 @@ export const traceHandler = (
   isForced: boolean,
   handle: () => Effect.Effect<unknown, unknown>
 ): Effect.Effect<unknown, unknown> => {
-  const contexts = deliveries.flatMap((delivery) => extractContext(delivery.headers) ?? [])
+  const contexts = deliveries.map(({ headers }) => extractContext(headers)).filter((each) => each !== undefined)
   if (contexts.length === 0 && !isForced) return handle()
   const parent = deliveries.length === 1 ? contexts[0] : undefined
   const { attributes, name } = describeSpan("process", deliveries, endpoint)
@@ -21,6 +21,7 @@ export const traceHandler = (
     attributes,
     parent,
     root: parent === undefined,
-    links: contexts.map(linkTo)
+    links: contexts.map(linkTo),
+    captureStackTrace: false
   })
 }

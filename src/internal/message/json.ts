@@ -9,6 +9,11 @@ interface Loss {
   readonly what: string
 }
 
+const lossOfKind = (value: object): Loss | undefined => {
+  const kind = Object.prototype.toString.call(value).slice("[object ".length, -1)
+  return kind === "Object" ? undefined : { path: "", what: `of type ${kind}` }
+}
+
 /** Finds a value that `JSON.stringify` turns into something else in silence, as it turns a `Map` into `{}`. */
 const findLoss = (value: unknown): Loss | undefined => {
   if (typeof value === "number") return Number.isFinite(value) ? undefined : { path: "", what: String(value) }
@@ -23,16 +28,15 @@ const findLoss = (value: unknown): Loss | undefined => {
   if (value instanceof Date) return Number.isNaN(value.getTime()) ? { path: "", what: "an invalid Date" } : undefined
   const fields = value as Record<string, unknown>
   if (typeof fields.toJSON === "function") return undefined
-  const keys = Object.keys(fields)
-  if (keys.length === 0 || ArrayBuffer.isView(value)) {
-    const kind = Object.prototype.toString.call(value).slice("[object ".length, -1)
-    return kind === "Object" ? undefined : { path: "", what: `of type ${kind}` }
-  }
-  for (const key of keys) {
+  if (ArrayBuffer.isView(value)) return lossOfKind(value)
+  let hasFields = false
+  for (const key in fields) {
+    if (!Object.prototype.hasOwnProperty.call(fields, key)) continue
+    hasFields = true
     const loss = findLoss(fields[key])
     if (loss !== undefined) return { path: `.${key}${loss.path}`, what: loss.what }
   }
-  return undefined
+  return hasFields ? undefined : lossOfKind(value)
 }
 
 const stringify = (value: unknown): string => {

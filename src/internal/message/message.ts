@@ -37,8 +37,10 @@ const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table 
 }
 
 /** A message's own `tracestate` and `baggage` win, but its `traceparent` must name the span that sends it. */
-export const withTraceContext = (headers: Table | undefined, context: Table | undefined): Table | undefined =>
-  context === undefined ? headers : mergeHeaders(mergeHeaders(context, headers), { traceparent: context.traceparent })
+export const withTraceContext = (headers: Table | undefined, context: Table | undefined): Table | undefined => {
+  if (context === undefined || headers === undefined) return context ?? headers
+  return mergeHeaders(mergeHeaders(context, headers), { traceparent: context.traceparent })
+}
 
 const NO_DEFAULTS: Envelope = {}
 

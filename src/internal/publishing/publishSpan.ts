@@ -1,12 +1,11 @@
 /** The producer span of a publishing call. */
 import * as Cause from "effect/Cause"
-import type * as Effect from "effect/Effect"
+import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
-import { makeSpan } from "#effect/telemetry"
 import { errorType } from "../errors/summary.js"
 import type { Message } from "../message/message.js"
-import { describeSpan } from "../telemetry/tracing.js"
+import { describeSpan, type SpanOptions } from "../telemetry/tracing.js"
 import type { PublishProtocol } from "./protocol.js"
 
 /** A span is named before its messages have been checked. */
@@ -26,7 +25,8 @@ export const startPublishSpan = (
     }
   })
   const { attributes, name } = describeSpan("publish", traced, protocol.endpoint)
-  return makeSpan(name, { kind: "producer", attributes })
+  const options: SpanOptions = { kind: "producer", attributes, captureStackTrace: false }
+  return Effect.makeSpan(name, options)
 }
 
 export const endPublishSpan = (span: Tracer.Span, cause: Cause.Cause<unknown> | undefined, nanos: bigint): void => {

@@ -30,6 +30,9 @@ const countersByTag: Partial<Record<MessageError["_tag"], metrics.PublishOutcome
   PublishTimeout: "timeout"
 }
 
+/** The `Queue` carries messages in groups of up to this many, as it allocates more for an item than a whole publish does. */
+const GROUP_SIZE = 64
+
 const outcomeSoFar = (message: Outgoing) =>
   outcomeOf(message.mayHaveArrived, message.stage === "sent" ? "MayHaveArrived" : "NotSent")
 
@@ -38,7 +41,9 @@ export class PublishWindow implements Completer {
   readonly pool: BlockPool = new BlockPool()
 
   private readonly sender: WindowSender
-  private readonly queue: Queue.Queue<Outgoing>
+  private readonly queue: Queue.Queue<ReadonlyArray<Outgoing>>
+  /** The newest group. It can grow until the pump hands it on. */
+  private lastGroup: Array<Outgoing> | undefined = undefined
   private readonly active = new LinkedList<PendingPublish>()
   /** The first call in `active` that has a message without a slot. All later calls have too. */
   private firstWaiting: PendingPublish | undefined = undefined
@@ -68,7 +73,7 @@ export class PublishWindow implements Completer {
     readonly options: WindowSettings,
     protocolOf: (completer: Completer) => PublishProtocol
   ) {
-    this.queue = Effect.runSync(Queue.bounded(options.maxInFlight))
+    this.queue = Effect.runSync(Queue.bounded(Math.ceil(options.maxInFlight / GROUP_SIZE)))
     this.protocol = protocolOf(this)
     this.sender = this.protocol.sender
     this.unread = new UnreadFailures(this.connection.background)
@@ -218,10 +223,13 @@ export class PublishWindow implements Completer {
     return Effect.whileLoop({
       while: () => true,
       body: () => next,
-      step: (messages) => {
-        this.queued -= messages.length
-        for (const message of Chunk.toReadonlyArray(messages))
-          if (message.stage === "queued") this.sender.accept(message)
+      step: (taken) => {
+        const groups = Chunk.toReadonlyArray(taken)
+        this.lastGroup = undefined
+        for (const group of groups)
+          for (const message of group) if (message.stage === "queued") this.sender.accept(message)
+        // Only now: while any is counted, no message that a `release` publishes can skip the `Queue` and overtake.
+        for (const group of groups) this.queued -= group.length
         this.afterCompleting()
         this.sender.dispatch()
       }
@@ -259,7 +267,12 @@ export class PublishWindow implements Completer {
     // With nothing ahead of it, a message skips the `Queue`, as waking the pump would be most of the cost of its publish.
     const isAlone = this.count === 0 && this.queued === 0 && !message.pending.isBatch
     if (isAlone && this.sender.takeAtOnce(message)) return true
-    if (!Queue.unsafeOffer(this.queue, message)) return false
+    if (this.lastGroup !== undefined && this.lastGroup.length < GROUP_SIZE) this.lastGroup.push(message)
+    else {
+      const group = [message]
+      if (!Queue.unsafeOffer(this.queue, group)) return false
+      this.lastGroup = group
+    }
     message.advance("enqueue")
     if (this.queued++ === 0) this.wakePump?.(Effect.void)
     return true

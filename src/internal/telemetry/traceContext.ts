@@ -28,6 +28,9 @@ const MAX_LIST_LENGTH = 8192
 
 const traceparent = /^(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?$/
 
+const TRACE_ID = /^(?!0{32})[0-9a-f]{32}$/
+const SPAN_ID = /^(?!0{16})[0-9a-f]{16}$/
+
 const textOf = (header: unknown): string =>
   header instanceof Uint8Array ? Buffer.from(header).toString() : typeof header === "string" ? header : ""
 
@@ -77,9 +80,12 @@ export const contextHeader = (span: Tracer.AnySpan): Table | undefined => {
   const otel = otelSpanOf(span)
   // OpenTelemetry's sampler has seen the parent, and its decision counts. Effect 3's own tracer calls every span sampled.
   const isSampled = span.sampled && (otel !== undefined || root.sampled)
+  if (!TRACE_ID.test(span.traceId) || !SPAN_ID.test(span.spanId)) return undefined
   const header = `00-${span.traceId}-${span.spanId}-0${((incoming?.flags ?? 0) & RANDOM_TRACE_ID) | Number(isSampled)}`
-  if (!traceparent.test(header)) return undefined
   const tracestate = otel?.spanContext().traceState?.serialize() ?? incoming?.tracestate
   const baggage = incoming?.baggage
-  return { traceparent: header, ...(tracestate && { tracestate }), ...(baggage && { baggage }) }
+  const headers: Record<string, string> = { traceparent: header }
+  if (tracestate) headers.tracestate = tracestate
+  if (baggage) headers.baggage = baggage
+  return headers
 }

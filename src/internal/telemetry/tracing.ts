@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Tracer from "effect/Tracer"
-import { currentSpan, isPropagated, withSpan } from "#effect/telemetry"
+import { currentSpan, isPropagated } from "#effect/telemetry"
 import { errorType } from "../errors/summary.js"
 
 /**
@@ -22,16 +22,15 @@ const isInTrace = (span: Tracer.AnySpan | undefined): boolean =>
 export const isTraced = (tracing: Tracing): boolean =>
   tracing === "always" || (tracing === "auto" && isInTrace(currentSpan()))
 
+/** A stack trace would be costly, and show only this library. */
+export type SpanOptions = Tracer.SpanOptions & { readonly captureStackTrace: false }
+
+const nameFailure = <E>(cause: Cause.Cause<E>): Effect.Effect<never, E> =>
+  Effect.zipRight(Effect.annotateCurrentSpan("error.type", errorType(Cause.squash(cause))), Effect.failCause(cause))
+
 /** Runs an effect in a span that names the type of its failure. */
-export const withMessagingSpan = <A, E, R>(
-  effect: Effect.Effect<A, E, R>,
-  name: string,
-  options: Parameters<typeof withSpan>[1]
-): Effect.Effect<A, E, R> =>
-  effect.pipe(
-    Effect.tapErrorCause((cause) => Effect.annotateCurrentSpan("error.type", errorType(Cause.squash(cause)))),
-    withSpan(name, options)
-  )
+export const withMessagingSpan = <A, E, R>(effect: Effect.Effect<A, E, R>, name: string, options: SpanOptions): Effect.Effect<A, E, R> =>
+  Effect.withSpan(Effect.catchAllCause(effect, nameFailure), name, options)
 
 export interface Traced {
   readonly exchange: string
@@ -42,8 +41,10 @@ export interface Traced {
   readonly deliveryTag?: number | undefined
 }
 
+const joined = (first: string, second: string | undefined): string => (first && second ? `${first}:${second}` : first || (second ?? ""))
+
 const destinationOf = ({ exchange, queue, routingKey }: Traced): string =>
-  [exchange, routingKey, queue === routingKey ? undefined : queue].filter(Boolean).join(":") || "amq.default"
+  joined(joined(exchange, routingKey), queue === routingKey ? undefined : queue) || "amq.default"
 
 /** The name and the attributes of the span for one message or a batch. */
 export const describeSpan = (
@@ -63,15 +64,12 @@ export const describeSpan = (
     "server.address": server.host,
     "server.port": server.port
   }
-  const set = (key: string, value: unknown): void => {
-    if (value !== undefined && value !== "") attributes[key] = value
-  }
-  set("messaging.destination.name", destination)
-  set("messaging.destination.anonymous", isAnonymous || undefined)
-  set("messaging.rabbitmq.destination.routing_key", isOneRoute ? first.routingKey : undefined)
-  set("messaging.rabbitmq.message.delivery_tag", only?.deliveryTag)
-  set("messaging.message.id", only?.messageId)
-  set("messaging.message.conversation_id", only?.correlationId)
-  set("messaging.batch.message_count", only === undefined ? messages.length : undefined)
+  if (destination) attributes["messaging.destination.name"] = destination
+  if (isAnonymous) attributes["messaging.destination.anonymous"] = true
+  if (isOneRoute && first.routingKey) attributes["messaging.rabbitmq.destination.routing_key"] = first.routingKey
+  if (only === undefined) attributes["messaging.batch.message_count"] = messages.length
+  if (only?.deliveryTag !== undefined) attributes["messaging.rabbitmq.message.delivery_tag"] = only.deliveryTag
+  if (only?.messageId) attributes["messaging.message.id"] = only.messageId
+  if (only?.correlationId) attributes["messaging.message.conversation_id"] = only.correlationId
   return { name: destination === undefined || isAnonymous ? operation : `${operation} ${destination}`, attributes }
 }

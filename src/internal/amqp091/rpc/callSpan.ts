@@ -22,5 +22,5 @@ export const traceCall = <A, E, R>(
       const span = currentSpan()
       return call(span && contextHeader(span))
     })
-    return withMessagingSpan(traced, name, { kind: "client", attributes })
+    return withMessagingSpan(traced, name, { kind: "client", attributes, captureStackTrace: false })
   })

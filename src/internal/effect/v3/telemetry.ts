@@ -1,7 +1,6 @@
 /** Metrics and spans. */
 import * as effect from "effect"
 import * as Context from "effect/Context"
-import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Metric from "effect/Metric"
 import * as Option from "effect/Option"
@@ -51,12 +50,3 @@ export const externalSpan = (
 ): Tracer.ExternalSpan => Tracer.externalSpan({ ...ids, context })
 
 export const linkTo = (span: Tracer.AnySpan): Tracer.SpanLink => ({ _tag: "SpanLink", span, attributes: {} })
-
-/** This and `withSpan` capture no stack trace, which would be costly and show only this library. */
-export const makeSpan = (name: string, options: Tracer.SpanOptions): Effect.Effect<Tracer.Span> =>
-  Effect.makeSpan(name, { ...options, captureStackTrace: false })
-
-export const withSpan =
-  (name: string, options: Tracer.SpanOptions) =>
-  <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
-    Effect.withSpan(self, name, { ...options, captureStackTrace: false })

@@ -3,16 +3,20 @@
  * a ledger. So each such call waits for one shared microtask, as in Effect 3. That also lets one write serve many fibers.
  */
 import * as Fiber from "effect4/Fiber"
-import { MixedScheduler } from "effect4/Scheduler"
+import { MixedScheduler, type Scheduler } from "effect4/Scheduler"
 
-let tasks: Array<() => void> = []
+type Task = (argument: never) => void
+
+/** Each task is followed by its argument, which saves a closure for each wake-up. */
+let tasks: Array<unknown> = []
 
 const runTasks = (): void => {
   const due = tasks
   tasks = []
-  for (const task of due) {
+  for (let at = 0; at < due.length; at += 2) {
+    const task = due[at] as Task
     try {
-      task()
+      task(due[at + 1] as never)
     } catch (error) {
       // It stays an uncaught error, but the other fibers still wake.
       queueMicrotask(() => {
@@ -23,14 +27,15 @@ const runTasks = (): void => {
 }
 
 /** A `TestClock` has a scheduler of its own, and waits only for the tasks that go through it. */
-const throughScheduler = (task: () => void): (() => void) => {
-  const scheduler = Fiber.getCurrent()?.cache.scheduler
-  if (scheduler === undefined || scheduler instanceof MixedScheduler) return task
+const throughScheduler = <A>(scheduler: Scheduler, task: (argument: A) => void, argument: A): Task => {
   const dispatcher = scheduler.makeDispatcher()
-  dispatcher.scheduleTask(task, 0)
+  dispatcher.scheduleTask(() => task(argument), 0)
   return () => dispatcher.flush()
 }
 
-export const later = (task: () => void): void => {
-  if (tasks.push(throughScheduler(task)) === 1) queueMicrotask(runTasks)
+export const later = <A = void>(task: (argument: A) => void, argument?: A): void => {
+  const scheduler = Fiber.getCurrent()?.cache.scheduler
+  const isUsual = scheduler === undefined || scheduler instanceof MixedScheduler
+  if (tasks.push(isUsual ? task : throughScheduler(scheduler, task, argument as A), argument) === 2)
+    queueMicrotask(runTasks)
 }

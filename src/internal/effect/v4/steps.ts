@@ -13,6 +13,6 @@ export const valueOf = <A>(self: Effect.Effect<A, unknown, unknown>): A => (self
 /** Starts an operation and waits for its result. If the fiber is interrupted after the start, it is cancelled. */
 export const awaitOperation = <A, E>(operation: Operation<A, E>): Effect.Effect<A, E> =>
   Effect.callback<A, E>((resume) => {
-    const result = operation.start((answer) => later(() => resume(answer)))
+    const result = operation.start((answer) => later(resume, answer))
     return result === undefined ? Effect.sync(() => operation.cancel()) : resume(result)
   })

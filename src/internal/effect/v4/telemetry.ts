@@ -1,6 +1,5 @@
 /** Metrics and spans. */
 import * as Context from "effect4/Context"
-import * as Effect from "effect4/Effect"
 import * as Fiber from "effect4/Fiber"
 import * as Metric from "effect4/Metric"
 import * as Tracer from "effect4/Tracer"
@@ -43,12 +42,3 @@ export const externalSpan = (
 ): Tracer.ExternalSpan => Tracer.externalSpan({ ...ids, annotations })
 
 export const linkTo = (span: Tracer.AnySpan): Tracer.SpanLink => ({ span, attributes: {} })
-
-/** This and `withSpan` capture no stack trace, which would be costly and show only this library. */
-export const makeSpan = (name: string, options: Tracer.SpanOptionsNoTrace): Effect.Effect<Tracer.Span> =>
-  Effect.makeSpan(name, options)
-
-export const withSpan =
-  (name: string, options: Tracer.SpanOptionsNoTrace) =>
-  <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
-    Effect.withSpan(self, name, { ...options, captureStackTrace: false })

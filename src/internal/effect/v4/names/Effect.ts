@@ -40,7 +40,7 @@ export const async = <A, E = never>(
 ): Effect.Effect<A, E> =>
   Effect.callback<A, E>((resume) => {
     let isWaiting = false
-    const cancel = register((result) => (isWaiting ? later(() => resume(result)) : resume(result)))
+    const cancel = register((result) => (isWaiting ? later(resume, result) : resume(result)))
     isWaiting = true
     return cancel
   })
