@@ -130,7 +130,7 @@ export const workloads: ReadonlyArray<Workload> = [
     "cpu"
   ),
   shown(race("stream-consume", "Native consume, with checksums", native(consume), {}, { ratio: 6 })),
-  tenfoldStream("stream-memory", "Native consume, 5,000,000 messages", native({ ...consume, count: 500_000 })),
+  tenfoldStream("stream-memory", "Native consume, 10,000,000 messages", native({ ...consume, count: 1_000_000 })),
   tenfoldStream(
     "stream-memory-slow",
     "The same for 1,000,000, with slow handlers",

@@ -64,7 +64,12 @@ export class ByteReader {
 
   /** A view, not a copy. */
   bytes(size: number): Uint8Array {
-    return new Uint8Array(this.memory, this.base + this.skip(size), size)
+    return this.viewOf(this.skip(size), size)
+  }
+
+  /** For a range that has been passed. */
+  viewOf(at: number, size: number): Uint8Array {
+    return new Uint8Array(this.memory, this.base + at, size)
   }
 
   shortString(): string {

@@ -2,6 +2,7 @@ import * as fc from "effect/FastCheck"
 import { expect, it } from "vitest"
 import { Credit } from "../../../src/internal/stream/state/credit.js"
 import { PublishingIds } from "../../../src/internal/stream/state/publishingIds.js"
+import { Unconfirmed } from "../../../src/internal/stream/state/unconfirmed.js"
 import { forAll } from "../../support/property.js"
 
 it("credit never leaves a starved reader without a chunk on its way, and keeps chunks of one size within the limit", () => {
@@ -36,6 +37,19 @@ it("a publishing id is taken if it rises or has been used, and refused if it was
       const isSafe = used.includes(id) || used.every((each) => each < id)
       expect(ids.claim(id)).toBe(isSafe)
       if (isSafe) used.push(id)
+    }
+  })
+})
+
+it("unconfirmed entries behave as a Map does, in whichever order ids come and go", () => {
+  type Entry = { id: number; previous: Entry | undefined; next: Entry | undefined }
+  forAll(fc.array(fc.tuple(fc.boolean(), fc.nat(6)), { size: "medium" }), (steps) => {
+    const [unconfirmed, model] = [new Unconfirmed<Entry>(), new Set<number>()]
+    for (const [isSent, id] of steps) {
+      if (!isSent) expect(unconfirmed.remove(id)?.id).toBe(model.delete(id) ? id : undefined)
+      else if (model.has(id)) expect(unconfirmed.get(id)?.id).toBe(id)
+      else unconfirmed.add({ id: (model.add(id), id), previous: undefined, next: undefined })
+      expect(unconfirmed.toArray().map((each) => each.id)).toEqual([...model])
     }
   })
 })

@@ -73,16 +73,14 @@ export class StoredMessage implements StreamDelivery {
   /** Reads the cursor's current message. Throws `ProtocolError`. */
   constructor(
     readonly stream: string,
-    { buffer, chunk, end, offset, start }: ChunkCursor
+    cursor: ChunkCursor
   ) {
+    const { buffer, chunk, end, offset, start } = cursor
     this.queue = this.routingKey = stream
     this.offset = offset
     this.#timeMillis = chunk.timeMillis
     const bodyAt = bareDataAt(buffer, start, end)
-    this.body =
-      bodyAt < 0
-        ? this.read(decodeSections(buffer.subarray(start, end)))
-        : new Uint8Array(buffer.buffer, buffer.byteOffset + bodyAt, end - bodyAt)
+    this.body = bodyAt < 0 ? this.read(decodeSections(buffer.subarray(start, end))) : cursor.restFrom(bodyAt)
   }
 
   get text(): string {

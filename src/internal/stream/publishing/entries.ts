@@ -1,12 +1,13 @@
 /** What one publishing id stands for, and the frames that carry it. */
 import { ByteWriter } from "../../bytes/byteWriter.js"
+import type { Linked } from "../../data/linkedList.js"
 import type { Compression } from "../message/compression.js"
 import { writeString } from "../wire/fields.js"
 import { CODECS, KEY, PUBLISH_OVERHEAD, SUB_ENTRY, SUB_ENTRY_HEADER_SIZE } from "../wire/protocol.js"
 import type { OutgoingMessage } from "./outgoingMessage.js"
 
 /** It is sent again exactly as it is: other groups under the same ids would defeat deduplication. */
-export interface Entry {
+export interface Entry extends Linked<Entry> {
   readonly id: number
   /** All that its confirm completes. */
   readonly messages: Array<OutgoingMessage>

@@ -42,7 +42,7 @@ export class EntryMaker {
       this.ready.remove(message)
       message.advance("send")
     }
-    return { id, messages, subEntry }
+    return { id, messages, subEntry, previous: undefined, next: undefined }
   }
 
   /**

@@ -15,6 +15,7 @@ import type { ManagedConnection } from "../managed/managedConnection.js"
 import { failedHere, refusalOf, withStreamOutcome } from "../raw/failures.js"
 import type { CallError } from "../raw/rawConnection.js"
 import type { Slot } from "../raw/slot.js"
+import { Unconfirmed } from "../state/unconfirmed.js"
 import { declarePublisher, queryPublisherSequence } from "../wire/commands.js"
 import type { MemberFrame } from "../wire/parser.js"
 import { CODE, PUBLISH_OVERHEAD } from "../wire/protocol.js"
@@ -29,8 +30,7 @@ const UNANSWERED_SLACK = 4096
 export class StreamSender {
   readonly attachment: Attachment
   private readonly entries: EntryMaker
-  /** By publishing id, in the order of sending. */
-  private readonly unconfirmed = new Map<number, Entry>()
+  private readonly unconfirmed = new Unconfirmed<Entry>()
   private readonly toResend = new Deque<Entry>()
   /** Set while the broker takes its messages. */
   private slot: Slot | undefined = undefined
@@ -105,9 +105,9 @@ export class StreamSender {
     if (this.isClosed) return slot.release()
     this.hasAttached = true
     // A refusal can wake a caller that publishes, so nothing is sent until the list is complete.
-    for (const entry of this.unconfirmed.values()) {
+    for (const entry of this.unconfirmed.toArray()) {
       if (entry.messages.some(({ stage }) => stage !== "done") && this.entries.reclaim(entry)) this.toResend.push(entry)
-      else this.unconfirmed.delete(entry.id)
+      else this.unconfirmed.remove(entry.id)
     }
     this.slot = slot
     this.source = {
@@ -149,7 +149,7 @@ export class StreamSender {
       const same = unconfirmed.get(entry.id)
       if (same !== undefined) same.messages.push(...entry.messages)
       else {
-        unconfirmed.set(entry.id, entry)
+        unconfirmed.add(entry)
         frames.add(entry)
       }
     }
@@ -161,9 +161,8 @@ export class StreamSender {
     const { completer, stream, unconfirmed } = this
     if (frame.name === "PublishConfirm") {
       for (const id of frame.publishingIds) {
-        const entry = unconfirmed.get(id)
+        const entry = unconfirmed.remove(id)
         if (entry === undefined) continue
-        unconfirmed.delete(id)
         for (const message of entry.messages) completer.complete(message)
       }
       this.attachment.noteWork()
@@ -183,7 +182,7 @@ export class StreamSender {
     this.slot = undefined
     this.toResend.drain()
     const { republish } = this.settings
-    for (const { id, messages } of [...this.unconfirmed.values()]) {
+    for (const { id, messages } of this.unconfirmed.toArray()) {
       if (!republish || messages.every(({ pending }) => pending.isWithdrawn))
         this.failEntry(id, cause, "MayHaveArrived")
     }
@@ -191,8 +190,7 @@ export class StreamSender {
   }
 
   private failEntry(id: number, error: StreamFailed | ConnectionClosed, outcome: Outcome): void {
-    const messages = this.unconfirmed.get(id)?.messages ?? []
-    this.unconfirmed.delete(id)
+    const messages = this.unconfirmed.remove(id)?.messages ?? []
     for (const message of messages) this.completer.complete(message, withStreamOutcome(error, outcome))
     this.completer.afterCompleting()
   }
@@ -200,7 +198,7 @@ export class StreamSender {
   /** The next message tries to attach again. */
   private failAll(error: AttachError): void {
     const cause = error._tag === "InvalidInput" ? failedHere(this.stream, "Unavailable", error.message) : error
-    for (const id of [...this.unconfirmed.keys()]) this.failEntry(id, cause, "MayHaveArrived")
+    for (const { id } of this.unconfirmed.toArray()) this.failEntry(id, cause, "MayHaveArrived")
     for (const message of this.entries.ready.toArray())
       this.completer.complete(message, withStreamOutcome(cause, "NotSent"))
     this.completer.afterCompleting()

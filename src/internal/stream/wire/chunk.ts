@@ -53,6 +53,7 @@ export class ChunkCursor {
 
   private readonly entries: ByteReader
   private readonly endOffset: number
+  private source: ByteReader
   private subEntry: ByteReader | undefined = undefined
   private subEntryEndOffset = 0
   private refusal: string | undefined = undefined
@@ -65,11 +66,16 @@ export class ChunkCursor {
     private readonly maxUnpackedSize: number
   ) {
     this.buffer = chunk.entries ?? Buffer.alloc(0)
-    this.entries = new ByteReader(this.buffer)
+    this.source = this.entries = new ByteReader(this.buffer)
     this.offset = this.nextOffset = chunk.firstOffset
     this.endOffset = chunk.firstOffset + chunk.records
     if (chunk.entries === undefined)
       this.refuse(`its chunk of ${chunk.size} bytes is over the connection's maxMessageSize`)
+  }
+
+  /** A view of the current message, from this place in `buffer` to its end. */
+  restFrom(at: number): Uint8Array {
+    return this.source.viewOf(at, this.end - at)
   }
 
   /** Makes all its messages one that cannot be read. */
@@ -117,6 +123,7 @@ export class ChunkCursor {
   }
 
   private readMessage(input: ByteReader): void {
+    this.source = input
     this.start = input.skip(input.u32())
     this.end = input.offset
     this.buffer = input.buffer
