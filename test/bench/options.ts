@@ -65,7 +65,7 @@ const select = <A>(flag: string, text: string, all: ReadonlyArray<A>, nameOf: (e
 
 const quickCount = (job: Job): number => {
   if (job.action === "parse" && job.size >= MB) return 1
-  if (job.sleepMs > 0) return 3 * job.concurrency
+  if (job.sleepMs > 0) return Math.min(3 * job.concurrency, 600)
   return job.size >= MB || job.callers === 1 ? 16 : 600
 }
 

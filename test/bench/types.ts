@@ -31,6 +31,8 @@ export interface Job {
   /** For jobs that are long, or whose result is plain at once. `--rounds` overrides it. */
   readonly rounds?: number
   readonly warmUp: boolean
+  /** Makes growth that of what is still reachable, in place of the resident size. Its collections distort the time. */
+  readonly watchesLive?: boolean
 
   // This client only.
   readonly style: "publish" | "send" | "forEach" | "batch" | "sink"

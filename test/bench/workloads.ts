@@ -130,11 +130,12 @@ export const workloads: ReadonlyArray<Workload> = [
     "cpu"
   ),
   shown(race("stream-consume", "Native consume, with checksums", native(consume), {}, { ratio: 6 })),
-  tenfoldStream("stream-memory", "Native consume, 10,000,000 messages", native({ ...consume, count: 1_000_000 })),
+  tenfoldStream("stream-memory", "Native consume of 10,000,000", native({ ...consume, count: 1_000_000 })),
+  tenfoldStream("stream-memory-live", "The same", native({ ...consume, count: 1_000_000, watchesLive: true })),
   tenfoldStream(
     "stream-memory-slow",
-    "The same for 1,000,000, with slow handlers",
-    native({ ...sleeping(1000), count: 100_000 })
+    "1,000,000, with 10 ms handlers",
+    native({ ...sleeping(1000), count: 100_000, watchesLive: true })
   ),
 
   shown(race("typed-publish", "`publishAs` from 256 fibers", typed(publish), {}, { ratio: 1.2 })),

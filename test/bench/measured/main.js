@@ -37,6 +37,20 @@ const watchMemory = () => {
   return () => Math.max(sample(), recordPeak() > recordBefore ? recordPeak() : 0) - baseline
 }
 
+/** Like `watchMemory`, for the heap and the buffers that survive a full collection. */
+const watchLive = () => {
+  const live = () => {
+    // Buffers are freed in the background, and the second collection waits for that.
+    for (let round = 0; round < 2; round++) globalThis.gc()
+    const { arrayBuffers, heapUsed } = process.memoryUsage()
+    return arrayBuffers + heapUsed
+  }
+  const baseline = live()
+  let peak = baseline
+  setInterval(() => (peak = Math.max(peak, live())), 200).unref()
+  return () => peak - baseline
+}
+
 const startProfile = async (file) => {
   const session = new Session()
   session.connect()
@@ -57,7 +71,7 @@ serve({
     const bodies = Array.from({ length: action === "publish" ? job.callers : 0 }, makeBody)
     const byHand = client.startsWith("effect-rabbitmq") ? undefined : await codecByHand(job)
     driver = await open({ ...job, bodies, byHand, ca, headerTable: sampleHeaders(job.headers), queue, url })
-    growth = watchMemory()
+    growth = job.watchesLive ? watchLive() : watchMemory()
   },
   pass: async ({ count, profileFile }) => {
     const stopwatch = new Stopwatch()

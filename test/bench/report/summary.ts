@@ -49,7 +49,8 @@ const rowsOf = (results: Results, workload: Workload): Array<Row> => {
   if (workload.kind === "overhead")
     return pairRow(workload, "added CPU µs", "a bare span", (client) => judgeOverhead(results, workload, client))
   if (workload.kind !== "contrast" || workload.summary === undefined) return []
-  const figure = { rate: "messages/s", cpu: "CPU µs", growth: "MB of growth" }[workload.figure]
+  const growth = workload.ours.watchesLive ? "MB reachable" : "MB resident"
+  const figure = { rate: "messages/s", cpu: "CPU µs", growth }[workload.figure]
   return pairRow(workload, figure, workload.summary, (client) => judgeContrast(results, workload, client))
 }
 
