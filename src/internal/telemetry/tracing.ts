@@ -29,8 +29,11 @@ const nameFailure = <E>(cause: Cause.Cause<E>): Effect.Effect<never, E> =>
   Effect.zipRight(Effect.annotateCurrentSpan("error.type", errorType(Cause.squash(cause))), Effect.failCause(cause))
 
 /** Runs an effect in a span that names the type of its failure. */
-export const withMessagingSpan = <A, E, R>(effect: Effect.Effect<A, E, R>, name: string, options: SpanOptions): Effect.Effect<A, E, R> =>
-  Effect.withSpan(Effect.catchAllCause(effect, nameFailure), name, options)
+export const withMessagingSpan = <A, E, R>(
+  effect: Effect.Effect<A, E, R>,
+  name: string,
+  options: SpanOptions
+): Effect.Effect<A, E, R> => Effect.withSpan(Effect.catchAllCause(effect, nameFailure), name, options)
 
 export interface Traced {
   readonly exchange: string
@@ -41,7 +44,8 @@ export interface Traced {
   readonly deliveryTag?: number | undefined
 }
 
-const joined = (first: string, second: string | undefined): string => (first && second ? `${first}:${second}` : first || (second ?? ""))
+const joined = (first: string, second: string | undefined): string =>
+  first && second ? `${first}:${second}` : first || (second ?? "")
 
 const destinationOf = ({ exchange, queue, routingKey }: Traced): string =>
   joined(joined(exchange, routingKey), queue === routingKey ? undefined : queue) || "amq.default"
