@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber } from "effect"
+import { Effect, Fiber, Schema } from "effect"
 import { Connection, type Message, Publisher, Topology } from "effect-rabbitmq"
 import { isRunning } from "#effect/fibers"
 import { uniqueName } from "../support/live.js"
@@ -255,6 +255,18 @@ describe.concurrent("input", () => {
       }
       expect(yield* queue.texts).toEqual(["fine", "fine", "fine"])
       expect(sent()).toBe(3)
+    })
+  )
+
+  it.scopedLive("publishAs refuses a property that is null, as publish does", () =>
+    Effect.gen(function* () {
+      const { open } = yield* rig()
+      const publisher = yield* open()
+      for (const field of ["routingKey", "exchange", "expiration", "messageId"]) {
+        const message = { exchange: "amq.direct", routingKey: "unbound", body: "x", [field]: null }
+        for (const call of [publisher.publish(message), publisher.publishAs(Schema.String, message)])
+          expect(yield* Effect.either(call), field).toMatchObject({ left: { _tag: "InvalidInput", field } })
+      }
     })
   )
 

@@ -24,6 +24,14 @@ describe.concurrent("publishing to a stream", () => {
     }).pipe(streaming())
   )
 
+  it.scopedLive("refuses a typed message whose filter value is null", () =>
+    Effect.gen(function* () {
+      const publisher = yield* StreamPublisher.make(yield* streamWith())
+      const error = yield* Effect.flip(publisher.publishAs(Order, { body: { id: 7 }, filterValue: null as never }))
+      expect(error).toMatchObject({ _tag: "InvalidInput", field: "filterValue" })
+    }).pipe(streaming())
+  )
+
   it.scopedLive("encodes by a schema, with defaults and generated ids", () =>
     Effect.gen(function* () {
       const stream = yield* streamWith()

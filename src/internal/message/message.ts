@@ -32,7 +32,7 @@ export interface Message extends Envelope {
 /** What is not a table is passed on as it is, for the encoder to refuse. */
 const mergeHeaders = (under: Table | undefined, over: Table | undefined): Table | undefined => {
   if (under === undefined || over === undefined) return over === undefined ? under : over
-  if (!isTable(under)) return under
+  if (under === over || !isTable(under)) return under
   return isTable(over) ? mergeTables(under, over) : over
 }
 

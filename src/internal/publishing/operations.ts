@@ -108,9 +108,11 @@ const operationsOf = (window: PublishWindow): AnyPublisher => {
   return {
     publish: (message, options) => Effect.suspend(() => publishOne(window, message, options)),
     publishAs: (format, message, options) =>
-      withEncoded(format, message.body, message, (body, contentType) =>
-        publishOne(window, withBody(window.protocol.copy(message as Message), body, contentType), options)
-      ),
+      withEncoded(format, message.body, message, (body, contentType) => {
+        // As its own defaults, a message keeps a property that is `null`, for the encoder to refuse.
+        const copy = window.protocol.copy(message as Message, message)
+        return publishOne(window, withBody(copy, body, contentType), options)
+      }),
     send: (message, options) =>
       Effect.uninterruptibleMask((restore) => {
         const call = new PendingPublish(window, {

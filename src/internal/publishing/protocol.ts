@@ -3,7 +3,7 @@ import type * as Effect from "effect/Effect"
 import type { Outcome, PublishError, StreamPublishError } from "../../AmqpError.js"
 import type { BlockPool } from "../bytes/blockPool.js"
 import type { Table } from "../data/table.js"
-import type { Completed, Message } from "../message/message.js"
+import type { Completed, Envelope, Message } from "../message/message.js"
 import type { Endpoint } from "../transport/pipe.js"
 import type { StagedMessage } from "./messageStage.js"
 import type { PendingPublish } from "./pendingPublish.js"
@@ -69,7 +69,7 @@ export interface PublishProtocol {
   /** The message as it is now, for one that is encoded later. It does not throw. */
   snapshot(message: Message): Message
   /** A shallow copy, with every property of this protocol. All copies have one shape, which keeps reading them fast. */
-  copy(message: Message): Completed
+  copy(message: Message, defaults?: Envelope): Completed
   /** Where a message goes. It may be invalid. */
   routeOf(message: Message | undefined): { readonly exchange?: unknown; readonly routingKey?: unknown }
   /** The error for messages that the application itself has cut short. */

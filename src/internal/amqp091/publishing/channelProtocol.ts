@@ -55,8 +55,8 @@ export class ChannelProtocol implements PublishProtocol {
     return snapshotMessage(message)
   }
 
-  copy(message: Message): Completed {
-    return completed(message)
+  copy(message: Message, defaults?: Envelope): Completed {
+    return completed(message, defaults)
   }
 
   routeOf(message: Message | undefined): Envelope {

@@ -86,8 +86,8 @@ export class StreamProtocol implements PublishProtocol {
     }
   }
 
-  copy(message: StreamMessage): Completed {
-    return completedForStream(message) as unknown as Completed
+  copy(message: StreamMessage, defaults?: Envelope): Completed {
+    return completedForStream(message, defaults) as unknown as Completed
   }
 
   routeOf(): Envelope {
