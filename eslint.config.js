@@ -128,7 +128,7 @@ export default defineConfig(
     rules: restrictImports({ regex: "^(effect(/|$)|@effect/)", message: 'Import Effect 4 as "effect4/Name".' })
   },
   {
-    files: ["src/internal/effect/v4/{fibers,names/Deferred,names/Effect}.ts"],
+    files: ["src/internal/effect/v4/{fibers,steps,names/Deferred,names/Effect}.ts"],
     rules: { "no-restricted-properties": "off" }
   },
   {

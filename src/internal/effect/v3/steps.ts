@@ -1,16 +1,15 @@
 /** What the per-message path asks of the runtime, in as few of its steps as possible. Each step allocates. */
 import * as effect from "effect"
 import * as Effect from "effect/Effect"
-import * as Either from "effect/Either"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import { awaitCallback, type Operation, type Resume } from "../waiting.js"
 
 /** Whether an effect is a finished success, as a synchronous schema gives. Then `valueOf` reads it with no step. */
 export const hasSucceeded = (self: Effect.Effect<unknown, unknown, unknown>): boolean =>
-  Either.isEither(self) && Either.isRight(self)
+  effect.Either.isEither(self) && effect.Either.isRight(self)
 
-export const valueOf = <A>(self: Effect.Effect<A, unknown, unknown>): A => (self as Either.Right<never, A>).right
+export const valueOf = <A>(self: Effect.Effect<A, unknown, unknown>): A => (self as effect.Either.Right<never, A>).right
 
 /** What the runtime calls if the fiber is interrupted while it is suspended. Effect does not make it public. */
 interface Interruptible {
