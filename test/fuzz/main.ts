@@ -1,5 +1,5 @@
 /**
- * Fuzzes the frame, table and URL parsers: `npm run fuzz -- --seconds 600 --seed 1`.
+ * Fuzzes the parsers of frames, tables, URLs and stream chunks: `npm run fuzz -- --seconds 600 --seed 1`.
  * `--case N` with the same seed replays one case. Exits with 1 if anything was found.
  */
 import { parseArgs } from "node:util"

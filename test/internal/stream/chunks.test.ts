@@ -53,6 +53,10 @@ it("lets no sub-entry claim the offsets of a later chunk", () => {
   expect(messagesOf(chunk!)).toBe("0a 1-2?")
 })
 
+it("refuses a chunk whose offsets cannot be counted", () => {
+  expect(() => chunksOf([deliverFrame(2 ** 53 - 2, 6, MIXED)])).toThrow("beyond 2^53")
+})
+
 it("loses only the sub-entry that declares too much", () => {
   expect(messagesOf(chunksOf([deliverFrame(0, 6, MIXED)])[0]!, 0, 9)).toBe("0a 1b 2c 3-5? 5f")
 })

@@ -27,6 +27,8 @@ export const readChunk = (input: ByteReader, isWhole: boolean): Chunk => {
   const timeMillis = input.u64()
   input.skip(8)
   const firstOffset = input.u64()
+  // Up there, adding one changes nothing, and a reader would never get to the next message.
+  if (!Number.isSafeInteger(firstOffset + records)) throw new ProtocolError("a chunk has offsets beyond 2^53")
   const crc = input.u32()
   const size = input.u32()
   input.skip(8)
