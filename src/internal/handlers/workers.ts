@@ -56,6 +56,7 @@ export class Workers<Job> {
   private sliceStartedAt = 0
   private isStopped = false
   private pauses = 0
+  private pausedAt: number | undefined = undefined
 
   constructor(
     private readonly work: Work<Job>,
@@ -76,10 +77,17 @@ export class Workers<Job> {
   /** No job starts until the result is called. */
   pause(): () => void {
     this.pauses++
+    this.pausedAt ??= this.background.now()
     return () => {
+      this.pausedAt = undefined
       this.pauses--
       this.wake()
     }
+  }
+
+  /** What is left of a time to drain, of which a pause that still lasts has used some. */
+  leftOf(drainMillis: number): number {
+    return Math.max(0, drainMillis - Math.max(0, this.background.now() - (this.pausedAt ?? Infinity)))
   }
 
   /** No further job starts. */

@@ -67,7 +67,6 @@ export class HandlerConsumer<D extends QueueDelivery, Job> implements Stoppable 
   private readonly guard: PrefetchGuard
   private registration: Registration | undefined = undefined
   private subscribedAt = 0
-  private pausedAt: number | undefined = undefined
   private readonly fatal = makeDeferred<never, unknown>()
   private readonly timers = new Set<Cancel>()
   private shutdown: Fiber.Fiber<void> | undefined = undefined
@@ -159,12 +158,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> implements Stoppable 
   }
 
   pause(): () => void {
-    const resume = this.workers.pause()
-    this.pausedAt ??= this.connection.background.now()
-    return () => {
-      this.pausedAt = undefined
-      resume()
-    }
+    return this.workers.pause()
   }
 
   /** Stops it for a pause. The result waits for its end. */
@@ -217,11 +211,7 @@ export class HandlerConsumer<D extends QueueDelivery, Job> implements Stoppable 
     stopSubscription(this.subscription)
     const steps = Effect.gen(this, function* () {
       if (last !== undefined) yield* this.handleLast(last)
-      const drained = connection.background.now() - (this.pausedAt ?? Infinity)
-      yield* workers.drain(
-        Math.max(0, this.handlerSettings.drainMillis - Math.max(0, drained)),
-        connection.settings.closeTimeoutMillis
-      )
+      yield* workers.drain(workers.leftOf(this.handlerSettings.drainMillis), connection.settings.closeTimeoutMillis)
       this.cancelTimers()
       yield* strategy.finish
       this.window.stop()

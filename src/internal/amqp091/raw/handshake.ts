@@ -13,6 +13,7 @@ import type { Background } from "../../effect/time.js"
 import { closedByApplication } from "../../errors/closed.js"
 import { connectFailure } from "../../transport/connectFailure.js"
 import { FrameReader } from "../../transport/frameReader.js"
+import { lesser } from "../../transport/negotiation.js"
 import { type AddressChoice, describeEndpoint, type Dial } from "../../transport/pipe.js"
 import type { Mechanism } from "../../transport/url.js"
 import { encodeMethod, type Frame } from "../wire/methodCodec.js"
@@ -20,7 +21,7 @@ import type { Arguments } from "../wire/methods.js"
 import { Parser } from "../wire/parser.js"
 import { FRAME_METHOD, MIN_FRAME_SIZE, PROTOCOL_HEADER } from "../wire/protocol.js"
 import { RawConnection, type RawConnectionSettings } from "./rawConnection.js"
-import { saslResponse } from "./sasl.js"
+import { loginResponse } from "./sasl.js"
 
 export interface Target extends RawConnectionSettings {
   readonly dial: Dial
@@ -46,9 +47,6 @@ const otherProtocols: Readonly<Record<number, string>> = {
   0x41: "it wants another version of AMQP than 0-9-1",
   0x48: "it speaks HTTP, so it may be the management port"
 }
-
-/** 0 means that a side sets no limit. */
-const lesser = (ours: number, theirs: number): number => (theirs === 0 ? ours : Math.min(ours, theirs))
 
 class Handshake {
   private readonly reader: FrameReader<Frame, Parser>
@@ -151,7 +149,7 @@ class Handshake {
     // With a certificate or a token, the broker takes the name from there, by rules that only it knows.
     const isPassword = (mechanism === "PLAIN" || mechanism === "AMQPLAIN") && this.username !== "" && !isJwt(secret)
     this.certainUsername = isPassword ? this.username : undefined
-    const response = saslResponse(mechanism, this.username, secret)
+    const response = loginResponse(mechanism, this.username, secret)
     const frame = encodeMethod(0, "connection.start-ok", { clientProperties, mechanism, response, locale: "en_US" })
     this.loginSize = frame.length
     return Effect.succeed(frame)

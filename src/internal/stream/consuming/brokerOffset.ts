@@ -46,7 +46,7 @@ export class BrokerOffset implements OffsetKeeper {
   private saved: number | undefined = undefined
   private isMarked: boolean
   /** From a loss until the next `load`, the stream of this name may be another, where the offset would hide messages. */
-  private isAdrift = false
+  private mayBeOtherStream = false
   private readonly lock = new Lock()
 
   constructor(
@@ -63,7 +63,7 @@ export class BrokerOffset implements OffsetKeeper {
   load(raw: RawConnection): Effect.Effect<Progress | undefined, CallError> {
     const { name, stream } = this
     return Effect.gen(this, function* () {
-      this.isAdrift = false
+      this.mayBeOtherStream = false
       const stored = (this.saved = yield* readOffset(raw, name, stream))
       if (this.needsMarker) this.isMarked = (yield* readOffset(raw, markerOf(name), stream)) !== undefined
       if (stored !== undefined) return { offset: stored }
@@ -72,7 +72,7 @@ export class BrokerOffset implements OffsetKeeper {
   }
 
   lose(): void {
-    this.isAdrift = true
+    this.mayBeOtherStream = true
   }
 
   /** A failure is logged, and the next call tries again: an offset that lags only repeats messages. */
@@ -83,7 +83,7 @@ export class BrokerOffset implements OffsetKeeper {
       const raw = this.socket()
       if (offset === undefined || raw === undefined) return
       // Offsets go with their stream, so one that is still there vouches for it.
-      if (this.isAdrift && (yield* readOffset(raw, name, stream)) === undefined) return
+      if (this.mayBeOtherStream && (yield* readOffset(raw, name, stream)) === undefined) return
       // The marker alone means "from the first message", so it comes second.
       if (offset >= 0 && offset !== this.saved) yield* writeOffset(raw, name, stream, offset)
       this.saved = offset

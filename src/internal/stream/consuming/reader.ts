@@ -48,7 +48,6 @@ export class Reader implements Stoppable {
   private keeping: Fiber.RuntimeFiber<unknown> | undefined = undefined
   private shutdown: Fiber.Fiber<void> | undefined = undefined
   private hasStarted = false
-  private pausedAt: number | undefined = undefined
 
   /** Throws `InvalidInput`. */
   constructor(private readonly plan: ReaderPlan) {
@@ -125,12 +124,7 @@ export class Reader implements Stoppable {
   }
 
   pause(): () => void {
-    const resume = this.workers.pause()
-    this.pausedAt ??= this.connection.background.now()
-    return () => {
-      this.pausedAt = undefined
-      resume()
-    }
+    return this.workers.pause()
   }
 
   /** `hasSuccessor` tells that another reader will go on from its offset, even if that is not saved. */
@@ -142,8 +136,7 @@ export class Reader implements Stoppable {
     const steps = Effect.gen(this, function* () {
       yield* Effect.yieldNow()
       if (keeping !== undefined) yield* Fiber.interrupt(keeping)
-      const paused = Math.max(0, background.now() - (this.pausedAt ?? Infinity))
-      yield* dispatcher.drain(Math.max(0, this.plan.stopMillis - paused), settings.closeTimeoutMillis)
+      yield* dispatcher.drain(workers.leftOf(this.plan.stopMillis), settings.closeTimeoutMillis)
       workers.stop()
       yield* subscription.leave
       this.registration?.remove()

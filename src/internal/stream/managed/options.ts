@@ -4,8 +4,8 @@ import { checkChoice, checkCount, checkText, refuse } from "../../errors/validat
 import type { ConnectOptions, ReconnectOptions } from "../../reconnect/options.js"
 import { type ConnectSettings, connectSettingsOf } from "../../reconnect/settings.js"
 import { STREAM } from "../../transport/pipe.js"
+import type { Mechanism } from "../../transport/url.js"
 import type { Target } from "../raw/handshake.js"
-import { isSpoken } from "../raw/sasl.js"
 import type { NodeAddress } from "../wire/commands.js"
 import type { StringMap } from "../wire/fields.js"
 import { IDS_PER_SOCKET } from "../wire/protocol.js"
@@ -44,6 +44,9 @@ export interface Settings extends ConnectSettings<Target> {
 }
 
 const MAX_SIZE = 512 * 1024 * 1024
+
+/** The answer to AMQPLAIN is an AMQP 0-9-1 table. */
+const isSpoken = (mechanism: Mechanism): boolean => mechanism !== "AMQPLAIN"
 
 const clientPropertiesOf = ({ clientProperties = {}, name }: StreamConnectionOptions): StringMap => {
   const given = { ...clientProperties, ...(name !== undefined && { connection_name: checkText("name", name) }) }

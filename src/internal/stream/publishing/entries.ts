@@ -3,7 +3,14 @@ import { ByteWriter } from "../../bytes/byteWriter.js"
 import type { Linked } from "../../data/linkedList.js"
 import type { Compression } from "../message/compression.js"
 import { writeString } from "../wire/fields.js"
-import { CODECS, KEY, PUBLISH_OVERHEAD, SUB_ENTRY, SUB_ENTRY_HEADER_SIZE } from "../wire/protocol.js"
+import {
+  CODECS,
+  KEY,
+  PUBLISH_OVERHEAD,
+  PUBLISHING_ID_SIZE,
+  SUB_ENTRY,
+  SUB_ENTRY_HEADER_SIZE
+} from "../wire/protocol.js"
 import type { OutgoingMessage } from "./outgoingMessage.js"
 
 /** It is sent again exactly as it is: other groups under the same ids would defeat deduplication. */
@@ -14,8 +21,6 @@ export interface Entry extends Linked<Entry> {
   /** Unset for a plain entry, which is its first message. */
   readonly subEntry: Uint8Array | undefined
 }
-
-const PUBLISHING_ID_SIZE = 8
 
 export const entrySize = ({ messages, subEntry }: Entry): number =>
   subEntry === undefined ? messages[0]!.entrySize : PUBLISHING_ID_SIZE + subEntry.length

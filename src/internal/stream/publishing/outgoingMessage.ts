@@ -17,7 +17,7 @@ import type { Outgoing } from "../../publishing/protocol.js"
 import { snapshotBytes } from "../../publishing/snapshotBytes.js"
 import type { StreamMessage } from "../message/streamMessage.js"
 import { envelopeSections } from "../message/writeMessage.js"
-import { PUBLISH_OVERHEAD } from "../wire/protocol.js"
+import { PUBLISH_OVERHEAD, PUBLISHING_ID_SIZE } from "../wire/protocol.js"
 
 export interface EncodeRules {
   readonly stream: string
@@ -28,7 +28,6 @@ export interface EncodeRules {
 
 /** A body beyond this is not copied for each message that waits for a slot: many may share one buffer. */
 const SMALL_BODY = 4096
-const PUBLISHING_ID_SIZE = 8
 const LENGTH_SIZE = 4
 
 const checkPublishingId = (id: number | bigint): number =>

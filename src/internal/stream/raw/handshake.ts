@@ -10,6 +10,7 @@ import { closedByApplication } from "../../errors/closed.js"
 import type { HostSettings } from "../../reconnect/hosts.js"
 import { connectFailure } from "../../transport/connectFailure.js"
 import { FrameReader } from "../../transport/frameReader.js"
+import { lesser, saslResponse } from "../../transport/negotiation.js"
 import { type AddressChoice, describeEndpoint } from "../../transport/pipe.js"
 import type { Mechanism } from "../../transport/url.js"
 import { openVirtualHost, peerProperties, saslAuthenticate, saslHandshake, tuneFrame } from "../wire/commands.js"
@@ -17,7 +18,6 @@ import type { StringMap } from "../wire/fields.js"
 import { type Frame, Parser } from "../wire/parser.js"
 import { CODE, HANDSHAKE_FRAME_MAX } from "../wire/protocol.js"
 import { RawConnection } from "./rawConnection.js"
-import { saslResponse } from "./sasl.js"
 
 export interface Target extends HostSettings {
   readonly addresses?: AddressChoice
@@ -37,9 +37,6 @@ const otherProtocols: Readonly<Record<number, string>> = {
   0x41: "it speaks AMQP. The stream port is usually 5552, and needs the plugin rabbitmq_stream",
   0x48: "it speaks HTTP, so it may be the management port"
 }
-
-/** 0 means that a side sets no limit. */
-const lesser = (ours: number, theirs: number): number => (theirs === 0 ? ours : Math.min(ours, theirs))
 
 class Handshake {
   private readonly reader: FrameReader<Frame>

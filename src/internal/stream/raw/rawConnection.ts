@@ -14,6 +14,7 @@ import { closedByApplication, heartbeatsMissed, networkLost } from "../../errors
 import type { FrameReader } from "../../transport/frameReader.js"
 import { FreezeWatch } from "../../transport/freezeWatch.js"
 import { Heartbeat } from "../../transport/heartbeat.js"
+import { saslResponse } from "../../transport/negotiation.js"
 import type { Pipe } from "../../transport/pipe.js"
 import { type FrameSource, SocketWriter } from "../../transport/socketWriter.js"
 import type { Mechanism } from "../../transport/url.js"
@@ -34,7 +35,6 @@ import type { Frame } from "../wire/parser.js"
 import { CODE, IDS_PER_SOCKET, KEY } from "../wire/protocol.js"
 import { failedHere, refusalOf } from "./failures.js"
 import type { Target } from "./handshake.js"
-import { saslResponse } from "./sasl.js"
 import { type Role, Slot } from "./slot.js"
 
 /** What the handshake settled. */

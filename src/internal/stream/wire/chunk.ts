@@ -46,7 +46,6 @@ export type Unpack = (codec: number, stored: Uint8Array, size: number) => Uint8A
 export class ChunkCursor {
   /** The current message: its offset, and where its bytes are. */
   offset: number
-  buffer: Buffer
   start = 0
   end = 0
   /** Set if the current message cannot be read. It then stands for all from `offset` up to `nextOffset`. */
@@ -67,12 +66,15 @@ export class ChunkCursor {
     private readonly unpack: Unpack,
     private readonly maxUnpackedSize: number
   ) {
-    this.buffer = chunk.entries ?? Buffer.alloc(0)
-    this.source = this.entries = new ByteReader(this.buffer)
+    this.source = this.entries = new ByteReader(chunk.entries ?? Buffer.alloc(0))
     this.offset = this.nextOffset = chunk.firstOffset
     this.endOffset = chunk.firstOffset + chunk.records
     if (chunk.entries === undefined)
       this.refuse(`its chunk of ${chunk.size} bytes is over the connection's maxMessageSize`)
+  }
+
+  get buffer(): Buffer {
+    return this.source.buffer
   }
 
   /** A view of the current message, from this place in `buffer` to its end. */
@@ -128,7 +130,6 @@ export class ChunkCursor {
     this.source = input
     this.start = input.skip(input.u32())
     this.end = input.offset
-    this.buffer = input.buffer
     this.nextOffset++
   }
 }

@@ -58,6 +58,8 @@ export const HANDSHAKE_FRAME_MAX = 8192
 /** What a Publish frame takes beyond its entries, without its size field. */
 export const PUBLISH_OVERHEAD = 9
 
+export const PUBLISHING_ID_SIZE = 8
+
 /** A sub-entry's codec is the place of its name here. */
 export const CODECS = ["none", "gzip", "snappy", "lz4", "zstd"] as const
 
