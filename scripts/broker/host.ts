@@ -17,6 +17,8 @@ const ERLANG_FLAGS = [
   // An epmd that Erlang starts becomes a daemon, out of the sandbox's reach.
   "-start_epmd false",
   "-kernel inet_dist_use_interface {127,0,0,1}",
+  // RabbitMQ may start its syslog client though nothing logs to it, and that opens a UDP port on every interface.
+  "-syslog protocol {rfc3164,udp,[{ip,{127,0,0,1}}]}",
   // Idle schedulers would spin and take the processor from the tests.
   "+sbwt none +sbwtdcpu none +sbwtdio none",
   // UTF-8 arguments and file names, whichever locales the system has.

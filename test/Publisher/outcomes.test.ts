@@ -66,6 +66,8 @@ describe.concurrent("confirms", () => {
       yield* publisher.publish({ routingKey: "no-such-queue", body: "" })
       proxy.release("toClient")
       yield* eventually(() => logs.some((line) => line.includes("no-such-queue")))
+      // A return passes through no queue, so it can come before the queue has taken the earlier messages.
+      yield* Effect.repeat(queue.count, { until: (count) => count >= 500 })
       expect(yield* queue.texts).toEqual(numbers(500))
     }).pipe(recordLogs(logs))
   })

@@ -50,7 +50,9 @@ describe("a private broker", () => {
     expect(await node.logs()).toContain(`RabbitMQ ${node.version}`)
   })
 
-  it.runIf(hasSs)("listens on loopback only", () => {
+  it.runIf(hasSs)("listens on loopback only", async () => {
+    // RabbitMQ 3.10 starts it on some boots only.
+    expect(await node.ctl("eval", "application:ensure_all_started(syslog).")).toMatch(/^\{ok,/)
     const pids = processesOf(folderOf(node.descriptor))
     const addresses = execFileSync("ss", ["-Hltunp"], { encoding: "utf8" })
       .split("\n")
