@@ -123,7 +123,8 @@ const scenes: Record<string, Scene> = {
   "backing off": { onCue: (proxy) => proxy.cut() },
   "later handshake": {
     onCue: (proxy) => [proxy.cut(), proxy.hold("toClient")],
-    until: (proxy) => proxy.accepted === 2
+    // The main socket and the publisher's came before.
+    until: (proxy) => proxy.accepted === 3
   },
   dead: { onCue: (proxy) => proxy.blackHole() },
   "backed up": { onCue: (proxy) => proxy.stopReading() }

@@ -110,6 +110,19 @@ describe.concurrent("a stream connection that is lost", () => {
     )
   )
 
+  it.scopedLive("counts its downtime from the loss, not from the report of it", () =>
+    streamingVia(
+      (proxy) =>
+        Effect.gen(function* () {
+          const { all, saw } = yield* watched
+          proxy.cut()
+          yield* saw("Recovered")
+          expect(all("Recovered")[0].downtimeMillis).toBeGreaterThan(290)
+        }),
+      { recovery: { schedule: Schedule.spaced(300) } }
+    )
+  )
+
   it.scopedLive("notices missed heartbeats, and goes on where it was", () =>
     streamingVia(
       (proxy) =>
