@@ -303,7 +303,7 @@ describe("metrics", () => {
       const before = snapshot()
       const cut = Effect.zipRight(
         Effect.sync(() => proxy.cut()),
-        eventually(() => proxy.accepted === 2)
+        eventually(() => proxy.accepted >= 2)
       )
       yield* provide(
         Consumer.start(queue.name, (delivery) => {

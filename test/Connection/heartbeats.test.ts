@@ -20,7 +20,8 @@ describe.concurrent("on an idle connection", () => {
           yield* eventually(() => beats("toBroker") >= 12 && beats("toClient") >= 3)
           expect((yield* (yield* Connection.Connection).state)._tag).toBe("Connected")
         }),
-      { heartbeat: "1 second", recovery: false }
+      // With one second, a stall of the broker that is hardly longer would count as its death.
+      { heartbeat: "2 seconds", recovery: false }
     )
   )
 

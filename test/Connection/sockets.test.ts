@@ -44,7 +44,10 @@ describe.concurrent("the socket for publishing", () => {
       })
       const logs: Array<string> = []
       const publishTwice = Effect.flatMap(queueWith([1]), (queue) => queue.publish({ body: "" }))
-      yield* connected({ username, password: "secret" })(publishTwice).pipe(logged(logs))
+      const login = { url: broker.url, username, password: "secret" }
+      // The broker counts a connection only some time after it has opened it.
+      const atLimit = poll(Effect.isSuccess(Effect.scoped(Connection.make(login))), (isAdmitted) => !isAdmitted)
+      yield* connected(login)(Effect.zipRight(atLimit, publishTwice)).pipe(logged(logs))
       expect(logs.filter((line) => line.startsWith("WARN"))).toEqual([
         expect.stringContaining("share the connection's one socket")
       ])

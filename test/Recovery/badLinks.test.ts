@@ -64,6 +64,8 @@ it.scopedLive("after the process was frozen, a forgotten socket is replaced in t
       yield* freeze
       const answers = () => frames.filter(({ classId, methodId }) => classId === 20 && methodId === 21)
       yield* Effect.promise(() => vi.waitUntil(() => answers().length === 2, { timeout: 10_000 }))
+      // The proxy sees the answers first. A client that still waits for one would not probe after the next freeze.
+      yield* Effect.zip(queue.status, queue.publish({ body: "" }))
       expect(client.all("Disconnected")).toEqual([])
 
       proxy.blackHole()

@@ -406,8 +406,11 @@ describe.concurrent("the replay", () => {
         const consumed = yield* newQueue({ expires: 4000 })
         yield* collect(consumed)
         const unused = yield* newQueue({ expires: 4000 })
+        const declaredAt = performance.now()
         // A publish is no use of a queue.
         yield* poll(Effect.isSuccess(unused.publish({ body: "" })), (exists) => !exists)
+        // The client counts from the broker's answer, so for it the queue expires later.
+        yield* eventually(() => performance.now() - declaredAt >= 4000)
         const frames = proxy.record()
         yield* outage(proxy, client, Effect.void)
         expect(replayed(frames).filter((line) => line.startsWith("queue.declare"))).toEqual([

@@ -20,9 +20,12 @@ describe.concurrent("a fault during recovery", () => {
         const consumers = yield* Effect.forEach(queues, (queue) => collect(queue))
 
         // Each connection gets one frame further than the last, until one gets all the way.
-        let [connection, passed] = [0, 0]
+        let [connection, passed, resumed] = [0, 0, 0]
         proxy.intercept((frame) => {
-          if (frame.connection !== connection) [connection, passed] = [frame.connection, 0]
+          if (frame.connection !== connection) [connection, passed, resumed] = [frame.connection, 0, 0]
+          // A recovery does not wait for the close of the replay's channel, whose answer may so come after its end.
+          if (resumed === consumers.length) return "forward"
+          if (methodOf(frame) === "basic.consume-ok") resumed++
           return ++passed < connection - 1 ? "forward" : "cut"
         })
         proxy.cut()

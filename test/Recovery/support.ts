@@ -1,6 +1,7 @@
 import { Effect, Schedule, type Scope } from "effect"
 import { Connection, Consumer, Topology } from "effect-rabbitmq"
 import { methodName } from "../../src/internal/amqp091/wire/methods.js"
+import { poll } from "../support/consuming.js"
 import type { FaultProxy, TappedFrame } from "../support/FaultProxy.js"
 import { connected, faultProxy, recordEvents, uniqueName } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
@@ -64,7 +65,11 @@ export const outage = <E, R>(proxy: FaultProxy, client: Watched, meanwhile: Effe
     yield* meanwhile
     const before = client.all("Recovered").length
     yield* Effect.promise(() => proxy.accept())
-    yield* client.seen("Recovered", before + 1)
+    // A recovery waits up to 17 seconds for what was deleted meanwhile, which is too near the limit of `seen`.
+    yield* poll(
+      Effect.sync(() => client.all("Recovered").length),
+      (count) => count > before
+    )
   })
 
 export const takeDown = (proxy: FaultProxy, client: Watched) =>

@@ -71,7 +71,10 @@ describe.concurrent("the replay of the topology", () => {
         for (let count = 0; count < 10; count++)
           yield* channel.publish({ exchange: "", routingKey: queue.name, body: "" })
         yield* channel.waitForConfirms
-        const status = yield* Effect.repeat(queue.status, { until: ({ messageCount }) => messageCount <= 2 })
+        // The old consumers take messages too, until the broker has noticed the cut.
+        const status = yield* Effect.repeat(queue.status, {
+          until: ({ consumerCount, messageCount }) => consumerCount <= 2 && messageCount <= 2
+        })
         expect(status).toEqual({ messageCount: 2, consumerCount: 2 })
       })
     )
