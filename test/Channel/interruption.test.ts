@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Scheduler, Scope } from "effect"
+import { Effect, Fiber, Scheduler, Scope, TestClock, TestContext } from "effect"
 import { Channel, Connection, Consumer, Topology } from "effect-rabbitmq"
 import { interruptLater, isRunning } from "#effect/fibers"
 import { connected, uniqueName } from "../support/live.js"
@@ -167,12 +167,14 @@ it.scopedLive("gives up a channel whose request stays unanswered, and ignores th
           connection.answer(frame)
         })
         const channel = yield* Channel.make()
-        const error = yield* Effect.flip(channel.checkQueue("slow"))
-        expect(error).toMatchObject({ _tag: "RequestTimeout", operation: "queue.declare" })
+        const slow = yield* Effect.fork(Effect.flip(channel.checkQueue("slow")))
+        yield* peer.next("queue.declare")
+        yield* TestClock.adjust(1000)
+        expect(yield* Fiber.join(slow)).toMatchObject({ _tag: "RequestTimeout", operation: "queue.declare" })
         expect((yield* channel.checkQueue("next")).messageCount).toBe(0)
       }),
     { requestTimeout: 1000, recovery: false }
-  )
+  ).pipe(Effect.provide(TestContext.TestContext))
 )
 
 describe("with few channel numbers", () => {

@@ -124,7 +124,8 @@ describe.concurrent("after the broker's ack timeout", () => {
         expect(cancels()[0]).toMatchObject({ reason })
         yield* fill(queue, range(10))
         yield* eventually(() => new Set(handled).size === 12)
-        expect((yield* queue.status).consumerCount).toBe(1)
+        // A quorum queue that is slow to answer is reported with counts of 0.
+        expect((yield* poll(queue.status, ({ consumerCount }) => consumerCount > 0)).consumerCount).toBe(1)
       }).pipe(impatient)
     )
   }

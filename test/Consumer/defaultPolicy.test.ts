@@ -254,9 +254,16 @@ describe.concurrent("where no copy can be made", { timeout: 150_000 }, () => {
       const lift = yield* policyFor(`${queue.name}.parked`, { "max-length": 2, overflow: "reject-publish" })
       const logs: Array<string> = []
       let calls = 0
-      const handler = () => Effect.delay(Effect.fail(calls++), 100)
+      // A quorum queue takes a whole burst beyond its limit, so each failure waits for the answer to the copy before it.
+      const handler = () => {
+        const earlier = calls++
+        return Effect.zipRight(
+          eventually(() => logs.length >= earlier),
+          Effect.fail("no")
+        )
+      }
       yield* Consumer.start(queue, handler, { onFailure: { retry: [] } }).pipe(logged(logs))
-      yield* eventually(() => logs.length === 6)
+      yield* eventually(() => logs.length >= 6)
       expect(logs.join()).toContain("It is kept unsettled")
       yield* lift
       yield* poll(countOf(`${queue.name}.parked`), (count) => count >= 6)

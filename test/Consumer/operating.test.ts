@@ -134,7 +134,9 @@ describe.concurrent("pause and resume", () => {
         proxy.cut()
         yield* untilConnected(proxy, accepted + 1)
         expect(yield* Connection.health).toMatchObject({ isReady: true, consumers: [{ status: "Paused" }] })
-        expect([(yield* queue.status).consumerCount, gates.left]).toEqual([0, [0]])
+        // A quorum queue counts the expiry guard as a consumer while it has a message fetched.
+        yield* poll(queue.status, ({ consumerCount, messageCount }) => consumerCount === 0 && messageCount === 39)
+        expect(gates.left).toEqual([0])
         yield* consumer.resume
         yield* eventually(() => gates.left.length >= 40)
         expect(ascending(gates.left)).toEqual(range(40))

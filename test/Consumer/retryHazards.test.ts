@@ -85,7 +85,9 @@ it.scopedLive("a cut during the move to the parking queue parks the message at m
           eventually(() => settlements(frames).length > 0)
         )
       )
-      expect(yield* countOf(`${queue.name}.parked`)).toBe(2)
+      // The expiry guard may have had one fetched when the consumer stopped.
+      const parked = yield* poll(countOf(`${queue.name}.parked`), (count) => count >= 2)
+      expect(parked).toBe(2)
     })
   )
 )

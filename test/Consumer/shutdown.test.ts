@@ -146,7 +146,8 @@ describe.concurrent("a consumer that is stopped", () => {
         yield* Scope.close(scope, Exit.void)
         yield* Effect.promise(() => proxy.accept())
         yield* queue.publish({ body: "x" })
-        expect(yield* queue.status).toEqual({ messageCount: 1, consumerCount: 0 })
+        // The broker may not have noticed the end of the old connection yet.
+        yield* untilLeft(queue.name, 1)
       })
     )
   )

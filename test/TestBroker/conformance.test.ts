@@ -32,6 +32,10 @@ const soon = <A, E, R>(attempt: Effect.Effect<A, E, R>) =>
 
 const next = (queue: Topology.Queue) => soon(Effect.flatten(queue.get()))
 
+/** RabbitMQ reports counts of 0 for a quorum queue that is slow to answer. */
+const statusInUse = (queue: Topology.Queue) =>
+  soon(Effect.filterOrFail(queue.status, ({ consumerCount }) => consumerCount > 0))
+
 const deadLettering = Effect.map(Topology.temporaryQueue(), (dead) => ({
   dead,
   toDead: { deadLetterExchange: "", deadLetterRoutingKey: dead.name }
@@ -411,7 +415,10 @@ describe.concurrent.each(brokers)("$name", ({ name, run }) => {
       const classic = yield* newQueue({ singleActiveConsumer: true })
       const quorum = yield* newQueue({ singleActiveConsumer: true, type: "quorum" })
       for (const queue of [classic, classic, quorum, quorum]) yield* channel.consume(queue)
-      expect([yield* classic.status, yield* quorum.status]).toMatchObject([{ consumerCount: 2 }, { consumerCount: 1 }])
+      expect([yield* classic.status, yield* statusInUse(quorum)]).toMatchObject([
+        { consumerCount: 2 },
+        { consumerCount: 1 }
+      ])
       expect(yield* Effect.flip(quorum.get())).toMatchObject({ replyCode: 405 })
     },
     isNewest
@@ -426,7 +433,7 @@ describe.concurrent.each(brokers)("$name", ({ name, run }) => {
       const pull = yield* Stream.toPull(consumer.deliveries)
       const delivery = Chunk.unsafeHead(yield* pull)
       yield* consumer.cancel
-      expect(yield* queue.status).toMatchObject({ consumerCount: 1 })
+      expect(yield* statusInUse(queue)).toMatchObject({ consumerCount: 1 })
       yield* delivery.ack
       yield* soon(Effect.filterOrFail(queue.status, ({ consumerCount }) => consumerCount === 0))
     },

@@ -23,7 +23,8 @@ const foreignQueue = (type: string) =>
     return queue
   })
 
-describe("a conditional delete", () => {
+// Each call of rabbitmqctl starts an Erlang machine, which takes many seconds under load.
+describe("a conditional delete", { timeout: 150_000 }, () => {
   for (const type of ["stream", "quorum"] as const) {
     it.scopedLive(`is refused for a ${type} queue, wherever it was declared`, () =>
       Effect.gen(function* () {
