@@ -195,6 +195,28 @@ describe("on RabbitMQ", () => {
     )
   )
 
+  it.scopedLive("finds the messages of a queue that was too slow to be counted", () =>
+    proxied((proxy) =>
+      Effect.gen(function* () {
+        const queue = yield* parkedNumbers(300, {}, () => ({ headers: { "x-retry-parked-at": new Date() } }))
+        const asIfSlow = <A, E, R>(call: Effect.Effect<A, E, R>) =>
+          Effect.suspend(() => {
+            proxy.intercept(({ classId, methodId, payload }) => {
+              if (classId === 50 && methodId === 11) {
+                payload.fill(0, payload.length - 8)
+                proxy.intercept(undefined)
+              }
+              return "forward"
+            })
+            return call
+          })
+        expect(yield* asIfSlow(Parked.count(queue))).toBe(0)
+        expect(ascending(yield* asIfSlow(listed(queue)))).toEqual(range(300))
+        expect(yield* asIfSlow(Parked.replay(queue))).toBe(300)
+      })
+    )
+  )
+
   it.scopedLive("waits for the messages that a lost socket still holds", () =>
     proxied((proxy) =>
       Effect.gen(function* () {

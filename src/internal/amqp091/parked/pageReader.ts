@@ -41,6 +41,9 @@ export interface PageEntry extends Fetched {
 }
 
 export class PageReader {
+  /** How many messages the queue had ready when the latest page was begun. */
+  countAtPageStart = 0
+
   private readonly parkingQueue: string
   private pages = 0
   private largestBody = 1
@@ -60,6 +63,7 @@ export class PageReader {
     return Effect.flatMap(this.get, (first) => {
       if (first === undefined) return Effect.succeed([])
       const { entry, remaining } = first
+      this.countAtPageStart = remaining + 1
       const fitting = Math.floor(PAGE_BYTES / Math.max(this.largestBody, entry.message.body.length))
       const count = Math.min(Math.min(most, PAGE_MESSAGES, fitting) - 1, remaining)
       this.largestBody = Math.max(1, entry.message.body.length)

@@ -30,11 +30,18 @@ export interface Task {
 
 export type PassError = CallError | PublishError
 
-/** A get from a quorum queue that has no leader closes the connection, so a pass takes a socket of its own if it can. */
-const openReader = ({ connection, queue }: Task): Effect.Effect<PageReader, RequestError, Scope.Scope> =>
+/**
+ * A get from a quorum queue that has no leader closes the connection, so a pass takes a socket of its own if it can.
+ * Such a queue has a count of 0, and for that the main socket is not put at risk: there is then no reader.
+ */
+const openReader = (
+  { connection, queue }: Task,
+  count: number
+): Effect.Effect<PageReader | undefined, RequestError, Scope.Scope> =>
   Effect.gen(function* () {
     const main = yield* connection.awaitRawConnection
     const socket = connection.settings.sharesSocket ? undefined : yield* connection.sockets.temporary(main)
+    if (socket === undefined && count === 0) return undefined
     const channel = new ManagedChannel(connection, { socket: socket ?? main })
     yield* Effect.addFinalizer(() => channel.close)
     const reader = new PageReader(yield* connection.withDeadline("channel.open", channel.acquire), queue)
@@ -58,7 +65,9 @@ export class Pass {
 
   /** Looks at the `count` messages that were there at its start, and so ends however many are parked meanwhile. */
   static run(task: Task, count: number): Effect.Effect<void, PassError> {
-    return Effect.scoped(Effect.flatMap(openReader(task), (reader) => new Pass(task, reader).read(count)))
+    return Effect.scoped(
+      Effect.flatMap(openReader(task, count), (reader) => (reader ? new Pass(task, reader).read(count) : Effect.void))
+    )
   }
 
   private read(count: number): Effect.Effect<void, PassError, Scope.Scope> {
@@ -66,10 +75,12 @@ export class Pass {
     return Effect.gen(this, function* () {
       // After an interruption the publisher closes first and waits for its confirms, so their originals are still removed.
       yield* Effect.addFinalizer(() => (this.moving === undefined ? Effect.void : Fiber.await(this.moving)))
-      let unseen = count
+      // A quorum queue that takes over 250 ms to answer is counted as 0, whereas the count of a get is true.
+      let unseen = count === 0 ? undefined : count
       let isPastEnd = false
       while (!isPastEnd && task.done < task.limit) {
-        const page = yield* reader.next(Math.max(1, Math.min(unseen, task.limit - task.done)))
+        const page = yield* reader.next(Math.max(1, Math.min(unseen ?? 1, task.limit - task.done)))
+        unseen ??= reader.countAtPageStart
         isPastEnd = page.length === 0
         const chosen = new Set<PageEntry>()
         for (const entry of page) {

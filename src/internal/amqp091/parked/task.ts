@@ -24,12 +24,16 @@ export interface ParkedOptions {
 /** Passes in a row that may fail with nothing done, while the connection itself holds. */
 const MAX_FRUITLESS_PASSES = 5
 
-export const countParked = (connection: ManagedConnection, queue: Named): Effect.Effect<number, RequestError> =>
+/** There is no count if the parking queue does not exist. */
+const findParked = (connection: ManagedConnection, queue: Named): Effect.Effect<number | undefined, RequestError> =>
   validate(() => parkingQueueOf(checkGivenName("queue", nameOf(queue)))).pipe(
     Effect.flatMap((name) => sharedTopologyChannel(connection).checkQueue({ name, declaration: undefined })),
     Effect.map(({ messageCount }) => messageCount),
-    Effect.catchIf(isMissing, () => Effect.succeed(0))
+    Effect.catchIf(isMissing, () => Effect.succeed(undefined))
   )
+
+export const countParked = (connection: ManagedConnection, queue: Named): Effect.Effect<number, RequestError> =>
+  Effect.map(findParked(connection, queue), (count) => count ?? 0)
 
 /** The broker gives back what a lost pass held only once it notices the loss. Somebody else may take it first. */
 const countAfterLoss = ({ connection, queue }: Task, expected: number): Effect.Effect<number, RequestError> =>
@@ -52,9 +56,11 @@ const mayPass = (error: RequestError | PublishError): boolean =>
 const runPasses = (task: Task): Effect.Effect<void, RequestError | PublishError> =>
   Effect.gen(function* () {
     const { connection } = task
-    let count = yield* countParked(connection, task.queue)
+    const firstCount = yield* findParked(connection, task.queue)
+    if (firstCount === undefined) return
+    let count = firstCount
     let fruitless = 0
-    for (let isFirst = true; count > 0 || !isFirst; isFirst = false) {
+    for (let isFirst = true; ; isFirst = false) {
       const main = connection.latest
       const doneBefore = task.done
       const pass = Effect.flatMap(isFirst ? Effect.succeed(count) : countAfterLoss(task, count), (found) =>
