@@ -1,7 +1,17 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Scope, Stream } from "effect"
 import { Channel, Connection, Consumer, type Delivery, Streams, type Topology } from "effect-rabbitmq"
-import { ascending, foreignQueue, Gates, poll, queueWith, range, takeAll } from "../support/consuming.js"
+import {
+  ascending,
+  foreignQueue,
+  Gates,
+  isBasic,
+  poll,
+  proxied,
+  queueWith,
+  range,
+  takeAll
+} from "../support/consuming.js"
 import { connected, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { atLeast } from "../support/sharedBroker.js"
@@ -154,6 +164,30 @@ describe.concurrent("a single active consumer that stops", () => {
       )
     }
   }
+
+  it.scopedLive("hands over in order though the broker stalls meanwhile", () =>
+    proxied((proxy) =>
+      Effect.gen(function* () {
+        const queue = yield* foreignQueue(range(40), { "x-queue-type": "classic", "x-single-active-consumer": true })
+        const gates = new Gates<number>()
+        const steps: Array<number> = []
+        const first = yield* Effect.fork(
+          Consumer.run(queue, ({ text }) => Effect.map(gates.pass(+text), () => steps.push(+text)))
+        )
+        yield* eventually(() => gates.entered.length === 1)
+        yield* Consumer.start(queue, ({ text }) => Effect.sync(() => steps.push(+text)))
+        proxy.intercept((frame) => {
+          if (!isBasic("nack")(frame)) return "forward"
+          proxy.intercept(undefined)
+          setTimeout(() => proxy.release("toBroker"), 1000)
+          return "hold"
+        })
+        yield* stopDuring(first, gates.open(0))
+        yield* eventually(() => steps.length >= 40)
+        expect(steps).toEqual(range(40))
+      })
+    )
+  )
 })
 
 describe.concurrent("the consumers of a scope that closes", () => {

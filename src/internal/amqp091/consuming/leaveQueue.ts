@@ -22,7 +22,7 @@ import type { ManagedSubscription } from "./managedSubscription.js"
  * After more than this many, the consumer first waits until they are applied.
  */
 const SAFE_SETTLE_FRAMES = 16
-/** How long nacked messages get to come back. They do so within a round trip, if they do. */
+/** How long messages get to come back once their nacks are applied. They do so at once, if they do. */
 const REDELIVERY_MILLIS = 500
 
 /** The first step, before handlers drain. Where it is safe, it cancels, so that other consumers get what comes next. */
@@ -113,15 +113,15 @@ const mayBeSingleActive = (
     yield* subscription.addExtra(rawChannel, 1)
     // Before RabbitMQ 4.3 a nack counts towards the delivery limit as a close does, so closing costs nothing more.
     if (isSingleActive(queue) === true || countsNacks(rawConnection)) return true
-    const count = yield* rawChannel.call(
-      "queue.declare",
-      { queue: queue.name, passive: true },
-      ({ args }) => args.consumerCount
-    )
+    const countConsumers = () =>
+      rawChannel.call("queue.declare", { queue: queue.name, passive: true }, ({ args }) => args.consumerCount)
+    const count = yield* countConsumers()
     if (count < deliveries.receivers.size) return true
     if (isShared || isQuorum || count === deliveries.receivers.size) return false
     const nacked = nackAll(rawChannel)
     deliveries.sendAcks()
+    // The queue answers this after it has applied the nacks, so a stall of the broker does not use up the wait.
+    yield* countConsumers()
     const isDecided = rawConnection.changes.until(
       () => isShared || deliveries.ledger.size >= nacked || rawChannel.closed !== undefined
     )
