@@ -2,7 +2,9 @@ import { type ChildProcess, spawn } from "node:child_process"
 import { randomBytes } from "node:crypto"
 import { once } from "node:events"
 import { mkdirSync } from "node:fs"
+import { readdir, readFile } from "node:fs/promises"
 import type { Socket } from "node:net"
+import { setTimeout as sleep } from "node:timers/promises"
 import { type Command, output } from "./command.js"
 
 /**
@@ -36,6 +38,19 @@ export const signalGroup = (child: ChildProcess, signal: NodeJS.Signals): void =
   } catch {
     // It has just ended by itself.
   }
+}
+
+/** False on a system without /proc. */
+const hasUnstoppedThread = async ({ pid }: ChildProcess): Promise<boolean> => {
+  const threads = await readdir(`/proc/${pid}/task`).catch(() => [])
+  const statuses = threads.map((id) => readFile(`/proc/${pid}/task/${id}/status`, "utf8").catch(() => ""))
+  return (await Promise.all(statuses)).some((status) => /^State:\s+[RSD]/m.test(status))
+}
+
+/** Linux hands SIGSTOP to one thread, and the others go on working until that one has had its turn. */
+export const pauseGroup = async (child: ChildProcess): Promise<void> => {
+  signalGroup(child, "SIGSTOP")
+  while (isRunning(child) && (await hasUnstoppedThread(child))) await sleep(2)
 }
 
 export const killGroup = async (child: ChildProcess): Promise<void> => {

@@ -6,7 +6,7 @@ import { makeHandle } from "./handle.js"
 import { type Host, launch, type Server } from "./host.js"
 import { checkVersion } from "./installation.js"
 import { LOOPBACK, reservePort } from "./ports.js"
-import { exited, isRunning, killGroup, signalGroup } from "./Sandbox.js"
+import { exited, isRunning, killGroup, pauseGroup, signalGroup } from "./Sandbox.js"
 import type { BrokerConfig, BrokerDescriptor, BrokerNode, BrokerOptions } from "./types.js"
 
 const STOP_TIMEOUT_MS = 45_000
@@ -113,12 +113,13 @@ export const startNode = async (host: Host, index: number, options: BrokerOption
   const kill = async () => {
     if (server) await killGroup(server.process)
   }
-  const signal = (name: NodeJS.Signals): Promise<void> => {
-    if (server) signalGroup(server.process, name)
+  const pause = async () => {
+    if (server) await pauseGroup(server.process)
+  }
+  const resume = (): Promise<void> => {
+    if (server) signalGroup(server.process, "SIGCONT")
     return Promise.resolve()
   }
-  const pause = () => signal("SIGSTOP")
-  const resume = () => signal("SIGCONT")
   const stop = async () => {
     if (server === undefined || !isRunning(server.process)) return
     const child = server.process
