@@ -7,7 +7,7 @@ import { fileURLToPath } from "node:url"
 import { afterAll, beforeAll, describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { Rpc, Topology } from "effect-rabbitmq"
-import { countOf, fill, poll, untilCount } from "../support/consuming.js"
+import { fill, poll, untilCount } from "../support/consuming.js"
 import { connected, uniqueName } from "../support/live.js"
 import { EFFECT_VERSION } from "../support/major.js"
 import { broker } from "../support/sharedBroker.js"
@@ -73,7 +73,7 @@ describe.concurrent.each([
       for (const [index, service] of [one, other, one].entries()) {
         expect(yield* service("failOnce", queue.name)).toBe(`order ${index + 1}`)
         // It fails if there is no such queue.
-        yield* countOf(`${queue.name}.retry.${[470, 790, 5000][index]}`)
+        yield* Topology.checkQueue(`${queue.name}.retry.${[470, 790, 5000][index]}`)
       }
       expect(yield* other("failOnce", queue.name)).toBe("order 4")
       yield* untilCount(`${queue.name}.parked`, 1)
