@@ -74,7 +74,8 @@ describe.concurrent("a stream consumer's handlers", () => {
 
   it.scopedLive("take batches, from which a body that does not decode can be skipped", () =>
     Effect.gen(function* () {
-      const stream = yield* streamWith([1, 2, "no JSON", 4, 5])
+      const stream = yield* streamWith()
+      yield* append(stream, [1, 2, "no JSON", 4, 5], IN_ONE_CHUNK)
       const batches: Array<ReadonlyArray<number>> = []
       const handler = Consumer.batchedAs(Schema.Number, { size: 3 }, (values) =>
         Effect.sync(() => batches.push(values))

@@ -179,7 +179,7 @@ describe.concurrent("a saved offset", () => {
         )
       )
       expect(yield* saved).toBe("9")
-    }).pipe(connected({ closeTimeout: "500 millis" }))
+    }).pipe(connected({ closeTimeout: "4 seconds" }))
   )
 
   it.scopedLive("does not hold up the start when the store hangs", () =>

@@ -1,10 +1,13 @@
 import { describe, expect, it } from "@effect/vitest"
+import type amqplib from "amqplib"
 import { Effect } from "effect"
 import { Publisher, Streams, type Topology } from "effect-rabbitmq"
 import { fill, poll, proxied, queueWith, range } from "../support/consuming.js"
-import { connected } from "../support/live.js"
+import { connected, uniqueName, witness } from "../support/live.js"
 import { eventually } from "../support/loopback.js"
 import { duringOutage, newOffsetStore, reading, readOnce, withWarnings } from "./support.js"
+
+const OFFSET = "x-stream-offset"
 
 const valued = (value: string, body = value) => Streams.withFilterValue({ body }, value)
 
@@ -16,18 +19,35 @@ const shortStream = Effect.suspend(() =>
   })
 )
 
-const oldestOffset = (stream: Topology.Queue) =>
-  Effect.flip(Streams.consume(stream, ({ offset }) => Effect.fail(offset), { offset: "first" })).pipe(
-    Effect.map(Number)
-  )
+/** With amqplib, as a consumer of this library would add warnings of its own if retention overtook it. */
+const oldest = (stream: Topology.Queue) =>
+  Effect.flatMap(witness(), (channel) =>
+    Effect.async<{ readonly text?: string | undefined; readonly offset?: number }>((resume) => {
+      const take = (message?: amqplib.ConsumeMessage | null) =>
+        resume(Effect.succeed({ text: message?.content.toString(), offset: message?.properties.headers?.[OFFSET] }))
+      // RabbitMQ 3.10 may close the connection of a reader whose segment is being removed.
+      channel
+        .on("close", () => take())
+        .prefetch(1)
+        .then(() => channel.consume(stream.name, take, { arguments: { [OFFSET]: "first" } }))
+        .catch(() => take())
+    })
+  ).pipe(Effect.scoped)
 
-/** Publishes chunk after chunk, and waits until retention has removed the early ones. */
+/**
+ * Has retention remove three segments, and gives the offset of the one message that stays. It waits for each: on
+ * RabbitMQ 3.10, retention that is still at work when the next segment begins can crash, and restart every stream.
+ */
 const overflow = (stream: Topology.Queue) =>
   Effect.gen(function* () {
     const publisher = yield* Publisher.make()
-    const message = { ...valued("green", "x".repeat(500)), routingKey: stream.name }
-    yield* Effect.forEach(range(60), () => publisher.publish(message))
-    yield* poll(oldestOffset(stream), (offset) => offset > 30)
+    const removeSegment = Effect.gen(function* () {
+      const last = uniqueName("last")
+      for (const body of ["x".repeat(7000), last])
+        yield* publisher.publish({ ...valued("green", body), routingKey: stream.name })
+      return (yield* poll(oldest(stream), ({ text }) => text === last)).offset!
+    })
+    return yield* Effect.repeatN(removeSegment, 2)
   }).pipe(Effect.scoped)
 
 const removed = (stream: Topology.Queue, from: number, to: number | string) =>
@@ -43,11 +63,10 @@ describe.concurrent("retention that overtakes a stream consumer is warned of", (
           const seen: Array<number> = []
           const handler = ({ offset }: Streams.StreamDelivery) => Effect.map(gate.await, () => seen.push(offset))
           yield* Streams.start(stream, handler, { offset: "first", prefetch: 1, filter })
-          yield* overflow(stream)
+          const kept = yield* overflow(stream)
           yield* gate.open
-          yield* eventually(() => warnings.length > 0 && seen.some((offset) => offset > 30))
-          const after = seen.findIndex((offset) => offset > 30)
-          expect(warnings).toEqual([removed(stream, seen[after - 1]! + 1, seen[after]! - 1)])
+          yield* eventually(() => warnings.length > 0 && seen.includes(kept))
+          expect(warnings).toEqual([removed(stream, seen.at(-2)! + 1, kept - 1)])
         }).pipe(connected())
       )
     )
@@ -105,13 +124,13 @@ describe.concurrent("a stream consumer gives no warning", () => {
         const publisher = yield* Publisher.make()
         const seen: Array<number> = []
         const handler = ({ offset }: Streams.StreamDelivery) => Effect.sync(() => seen.push(offset))
-        const handleOne = Effect.suspend(() => {
-          const count = seen.length + 1
-          const published = publisher.publish({ routingKey: stream.name, body: "x".repeat(500) })
-          return Effect.zipRight(
-            published,
-            eventually(() => seen.length === count)
-          )
+        const handleOne = Effect.gen(function* () {
+          const [count, before] = [seen.length + 1, seen.at(-1)]
+          yield* publisher.publish({ routingKey: stream.name, body: "x".repeat(500) })
+          yield* eventually(() => seen.length === count)
+          // On RabbitMQ 3.10 a subscription fails if it meets retention at work.
+          const beginsSegment = before !== undefined && seen.at(-1)! > before + 1
+          if (beginsSegment) yield* poll(oldest(stream), ({ offset }) => offset === seen.at(-1))
         })
         for (const count of [...range(12).map(() => 1), 8]) {
           yield* Effect.scoped(
@@ -136,7 +155,6 @@ describe.concurrent("a stream consumer gives no warning", () => {
             yield* fill(stream, [valued("red", "middle")])
             yield* until("middle")
             yield* overflow(stream)
-            yield* poll(oldestOffset(stream), (offset) => offset > 100)
           })
         )
         yield* fill(stream, [valued("red", "end")])

@@ -24,7 +24,8 @@ const updatesOf = (frames: ReadonlyArray<TappedFrame>, connection: number) =>
 export const credentialsTests = () => {
   it.scopedLive("keeps a publisher and a consumer unbroken through three token lifetimes", () =>
     Effect.gen(function* () {
-      const lifetimeSeconds = 4
+      // Each renewal has a third of this to reach the broker, the one that fails at first too.
+      const lifetimeSeconds = 8
       const server = yield* tokenServer({ lifetimeSeconds, givesRefreshTokens: true })
       const credentials = yield* oauth(server)
       const proxy = yield* faultProxy(node.port)

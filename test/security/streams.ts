@@ -27,7 +27,8 @@ export const streamTests = () => {
 
   it.scopedLive("keeps a publisher and a consumer at work through several token lifetimes", () =>
     Effect.gen(function* () {
-      const server = yield* tokenServer({ lifetimeSeconds: 4 })
+      // Each renewal has a third of this to reach the broker.
+      const server = yield* tokenServer({ lifetimeSeconds: 8 })
       const test = Effect.gen(function* () {
         const stream = yield* streamWith()
         const [reader, publisher] = [yield* collect(stream), yield* StreamPublisher.make(stream, { name: "writer" })]

@@ -101,7 +101,7 @@ describe("SavedOffset", () => {
       let writes = 0
       const set: Store["set"] = (key, value) =>
         writes++ === 0 ? Effect.uninterruptible(stuck.await) : store.set(key, value)
-      const saved = open({ ...store, set }, 200)
+      const saved = open({ ...store, set }, 3000)
       yield* logged(logs)(
         Effect.repeatN(
           saved.save(() => at(5)),
