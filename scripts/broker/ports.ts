@@ -15,17 +15,17 @@ const tryListen = (port: number): Promise<Server | undefined> =>
   })
 
 /**
- * Finds a free even port and holds the odd one above it for the life of the sandbox. That tells launchers in other
+ * Finds a free even port and holds the odd one above it for the life of its owner. That tells launchers in other
  * processes that the port is taken, even while nothing listens on it.
  */
-export const reservePort = async (sandbox: Sandbox): Promise<number> => {
+export const reservePort = async (owner: Pick<Sandbox, "onDispose">): Promise<number> => {
   for (let attempt = 0; attempt < 100; attempt++) {
     const port = FIRST_PORT + 2 * randomInt(PAIRS)
     const marker = await tryListen(port + 1)
     const trial = marker && (await tryListen(port))
     if (trial) {
       await new Promise((resolve) => trial.close(resolve))
-      sandbox.onDispose(() => marker.close())
+      owner.onDispose(() => marker.close())
       return port
     }
     marker?.close()

@@ -73,15 +73,15 @@ describe.concurrent("a message that cannot be read", () => {
 })
 
 describe.concurrent("a chunk that is damaged on its way", () => {
-  /** Reads "right" through a proxy that turns it into "wrong", so many times. */
+  /** Reads "intact" through a proxy that turns it into "broken", so many times. */
   const readDamaged = (times: number, options?: StreamConsumer.Options) =>
     Effect.gen(function* () {
-      const stream = yield* streaming()(streamWith(["right"]))
+      const stream = yield* streaming()(streamWith(["intact"]))
       const proxy = Net.createServer((client) => {
         const upstream = Net.connect(broker.streamPort, "127.0.0.1").on("error", () => {})
         client.on("close", () => upstream.destroy()).pipe(upstream)
         upstream.on("data", (bytes) => {
-          if (bytes.includes("right") && times-- > 0) bytes.write("wrong", bytes.indexOf("right"))
+          if (bytes.includes("intact") && times-- > 0) bytes.write("broken", bytes.indexOf("intact"))
           client.write(bytes)
         })
       })
@@ -89,7 +89,7 @@ describe.concurrent("a chunk that is damaged on its way", () => {
       return yield* streaming({ url: streamUrlOf((yield* listen(proxy)).endpoint) })(read)
     })
 
-  it.scopedLive("is fetched again", () => Effect.map(readDamaged(2), (texts) => expect(texts).toEqual(["right"])))
+  it.scopedLive("is fetched again", () => Effect.map(readDamaged(2), (texts) => expect(texts).toEqual(["intact"])))
 
   it.scopedLive("stops the consumer if it always is", () =>
     Effect.map(Effect.flip(readDamaged(Infinity)), (error) =>
@@ -98,6 +98,6 @@ describe.concurrent("a chunk that is damaged on its way", () => {
   )
 
   it.scopedLive("goes unnoticed with checksums off", () =>
-    Effect.map(readDamaged(Infinity, { checksums: false }), (texts) => expect(texts).toEqual(["wrong"]))
+    Effect.map(readDamaged(Infinity, { checksums: false }), (texts) => expect(texts).toEqual(["broken"]))
   )
 })

@@ -25,14 +25,6 @@ const processesOf = (folder: string): Array<string> =>
     }
   })
 
-/** SIGSTOP acts only once the thread that takes it gets a core. Until then the others run on. */
-const untilFrozen = (folder: string) =>
-  vi.waitFor(() => {
-    const states = processesOf(folder).map((pid) => readFileSync(`/proc/${pid}/status`, "utf8"))
-    // Only the node itself has more than one thread.
-    expect(states).toContainEqual(expect.stringMatching(/^State:\tT.*^Threads:\t(?!1$)/ms))
-  }, 20_000)
-
 const withChannel = async <A>(url: string, use: (channel: ConfirmChannel) => Promise<A>): Promise<A> => {
   const connection = await connect(url)
   try {
@@ -96,7 +88,6 @@ describe("a private broker", () => {
   it("answers nothing while it is paused, and goes on when it is resumed", () =>
     withChannel(node.url, async (channel) => {
       await node.pause()
-      if (isLinux) await untilFrozen(folderOf(node.descriptor))
       const answer = channel.checkExchange("amq.direct").then(() => "answered")
       expect(await Promise.race([answer, sleep(500, "silent")])).toBe("silent")
       await node.resume()

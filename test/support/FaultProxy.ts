@@ -1,5 +1,6 @@
 import { once } from "node:events"
-import { type AddressInfo, connect, createServer, type Server, type Socket } from "node:net"
+import { connect, createServer, type Server, type Socket } from "node:net"
+import { reservePort } from "../../scripts/broker/ports.js"
 import { FrameSplitter } from "./FrameSplitter.js"
 import { type Faults, Forwarder } from "./Forwarder.js"
 
@@ -48,6 +49,7 @@ const parseFrame = (connection: number, direction: Direction, bytes: Buffer): Ta
 export class FaultProxy {
   private server: Server | undefined
   private boundPort = 0
+  private releasePort: (() => void) | undefined
   private acceptedCount = 0
   private readonly pairs = new Set<SocketPair>()
   private readonly faults: Record<Direction, Faults> = { toBroker: noFaults(), toClient: noFaults() }
@@ -59,6 +61,8 @@ export class FaultProxy {
   /** A function is asked for each connection, which can make the proxy a load balancer. */
   static async start(targetPort: number | (() => number)): Promise<FaultProxy> {
     const proxy = new FaultProxy(typeof targetPort === "number" ? () => targetPort : targetPort)
+    // Reserved, so that no other server takes it while the proxy refuses.
+    proxy.boundPort = await reservePort({ onDispose: (release) => (proxy.releasePort = release) })
     await proxy.accept()
     return proxy
   }
@@ -138,7 +142,6 @@ export class FaultProxy {
       LOOPBACK
     ))
     if (!server.listening) await once(server, "listening")
-    this.boundPort = (server.address() as AddressInfo).port
   }
 
   /** Forwards in pieces of at most `size` bytes, each with its own write and iteration of the event loop. */
@@ -167,6 +170,7 @@ export class FaultProxy {
 
   close(): Promise<void> {
     this.cut()
+    this.releasePort?.()
     return this.refuse()
   }
 
