@@ -217,6 +217,22 @@ describe("on RabbitMQ", () => {
     )
   )
 
+  it.scopedLive("gives up on a queue that answers no get, and keeps that off the main socket", () =>
+    Effect.gen(function* () {
+      const queue = yield* connected()(parkedNumbers(3))
+      const options = { publishSocket: "shared", requestTimeout: 1000, closeTimeout: 100 } as const
+      yield* proxied((proxy) => {
+        const sockets = new Set<number>()
+        proxy.intercept(({ classId, connection, methodId }) =>
+          classId === 60 && methodId === 70 ? (sockets.add(connection), "drop") : "forward"
+        )
+        return Effect.map(Effect.flip(Parked.list(queue.name)), (error) =>
+          expect([error._tag, sockets.has(1)]).toEqual(["RequestTimeout", false])
+        )
+      }, options)
+    })
+  )
+
   it.scopedLive("waits for the messages that a lost socket still holds", () =>
     proxied((proxy) =>
       Effect.gen(function* () {

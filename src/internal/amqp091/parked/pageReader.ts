@@ -8,8 +8,10 @@
  */
 import { setTimeout as sleep } from "node:timers/promises"
 import * as Effect from "effect/Effect"
+import type { RequestTimeout } from "../../../AmqpError.js"
 import { oversizeOf, QueueDelivery } from "../consuming/delivery.js"
 import { parkingQueueOf } from "../consuming/retryFormat.js"
+import type { ManagedConnection } from "../managed/managedConnection.js"
 import type { RawChannel } from "../raw/rawChannel.js"
 import type { CallError } from "../raw/requests.js"
 import type { AckState } from "../state/ackLedger.js"
@@ -40,6 +42,8 @@ export interface PageEntry extends Fetched {
   readonly ackState: AckState
 }
 
+export type ReadError = CallError | RequestTimeout
+
 export class PageReader {
   /** How many messages the queue had ready when the latest page was begun. */
   countAtPageStart = 0
@@ -52,6 +56,7 @@ export class PageReader {
   private readonly left: Array<Run> = []
 
   constructor(
+    private readonly connection: ManagedConnection,
     readonly rawChannel: RawChannel,
     private readonly queue: string
   ) {
@@ -59,7 +64,7 @@ export class PageReader {
   }
 
   /** Up to so many messages, and none only if the queue has none. */
-  next(most: number): Effect.Effect<Array<PageEntry>, CallError> {
+  next(most: number): Effect.Effect<Array<PageEntry>, ReadError> {
     return Effect.flatMap(this.get, (first) => {
       if (first === undefined) return Effect.succeed([])
       const { entry, remaining } = first
@@ -94,12 +99,12 @@ export class PageReader {
   }
 
   /** Succeeds once the queue has every removal. A quorum queue would lose those that a close overtakes. */
-  get flush(): Effect.Effect<void, CallError> {
+  get flush(): Effect.Effect<void, ReadError> {
     return Effect.suspend(() => (this.hasRemoved ? Effect.asVoid(this.get) : Effect.void))
   }
 
   /** Gives back all that was not removed. The channel must be closed next. */
-  get giveBack(): Effect.Effect<void, CallError> {
+  get giveBack(): Effect.Effect<void, ReadError> {
     const { deliveries } = this.rawChannel
     return Effect.gen(this, function* () {
       for (const consumerTag of [...deliveries.receivers.keys()]) yield* this.cancel(consumerTag)
@@ -120,9 +125,10 @@ export class PageReader {
     return this.rawChannel.call("queue.declare", args, (reply) => reply.args.messageCount)
   }
 
-  private get get(): Effect.Effect<{ entry: PageEntry; remaining: number } | undefined, CallError> {
+  /** It has a deadline, as a leader that has lost its majority does not answer. */
+  private get get(): Effect.Effect<{ entry: PageEntry; remaining: number } | undefined, ReadError> {
     const { rawChannel } = this
-    return Effect.suspend(() => {
+    const request = Effect.suspend(() => {
       rawChannel.deliveries.sendAcks()
       return rawChannel.call("basic.get", { queue: this.parkingQueue }, (reply) => {
         this.hasRemoved = false
@@ -131,6 +137,7 @@ export class PageReader {
         return { entry: this.entryOf(reply, ackState), remaining: reply.args.messageCount }
       })
     })
+    return this.connection.withDeadline("basic.get", request)
   }
 
   private fill(page: Array<PageEntry>, count: number): Effect.Effect<Array<PageEntry>, CallError> {

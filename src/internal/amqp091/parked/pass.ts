@@ -10,8 +10,7 @@ import { ManagedChannel } from "../managed/managedChannel.js"
 import type { ManagedConnection } from "../managed/managedConnection.js"
 import { publisherSettings } from "../publishing/options.js"
 import { openPublishing, type Publisher, publisherOf, type Receipt } from "../publishing/publisher.js"
-import type { CallError } from "../raw/requests.js"
-import { type PageEntry, PageReader } from "./pageReader.js"
+import { type PageEntry, PageReader, type ReadError } from "./pageReader.js"
 import { parkedCopy, type ParkedMessage } from "./parkedMessage.js"
 
 /** What one call does, and how far it has got. It outlasts a pass. */
@@ -28,7 +27,7 @@ export interface Task {
   listed: Array<ParkedMessage>
 }
 
-export type PassError = CallError | PublishError
+export type PassError = ReadError | PublishError
 
 /**
  * A get from a quorum queue that has no leader closes the connection, so a pass takes a socket of its own if it can.
@@ -40,11 +39,11 @@ const openReader = (
 ): Effect.Effect<PageReader | undefined, RequestError, Scope.Scope> =>
   Effect.gen(function* () {
     const main = yield* connection.awaitRawConnection
-    const socket = connection.settings.sharesSocket ? undefined : yield* connection.sockets.temporary(main)
+    const socket = yield* connection.sockets.temporary(main)
     if (socket === undefined && count === 0) return undefined
     const channel = new ManagedChannel(connection, { socket: socket ?? main })
     yield* Effect.addFinalizer(() => channel.close)
-    const reader = new PageReader(yield* connection.withDeadline("channel.open", channel.acquire), queue)
+    const reader = new PageReader(connection, yield* connection.withDeadline("channel.open", channel.acquire), queue)
     yield* Effect.addFinalizer(() => {
       const { rawConnection } = reader.rawChannel
       const steps = connection.background.fork(Effect.ignore(reader.giveBack))
