@@ -165,7 +165,10 @@ describe.concurrent("a single active consumer that stops", () => {
     }
   }
 
-  it.scopedLive("hands over in order though the broker stalls meanwhile", () =>
+  it.scopedLive.each([
+    ["nack", 1],
+    ["deliver", 8]
+  ] as const)("hands over in order though the link stalls at a %s", ([method, nth]) =>
     proxied((proxy) =>
       Effect.gen(function* () {
         const queue = yield* foreignQueue(range(40), { "x-queue-type": "classic", "x-single-active-consumer": true })
@@ -176,10 +179,13 @@ describe.concurrent("a single active consumer that stops", () => {
         )
         yield* eventually(() => gates.entered.length === 1)
         yield* Consumer.start(queue, ({ text }) => Effect.sync(() => steps.push(+text)))
+        let isNacked = false
+        let seen = 0
         proxy.intercept((frame) => {
-          if (!isBasic("nack")(frame)) return "forward"
+          isNacked ||= isBasic("nack")(frame)
+          if (!isNacked || !isBasic(method)(frame) || ++seen < nth) return "forward"
           proxy.intercept(undefined)
-          setTimeout(() => proxy.release("toBroker"), 1000)
+          setTimeout(() => proxy.release(frame.direction), 1000)
           return "hold"
         })
         yield* stopDuring(first, gates.open(0))

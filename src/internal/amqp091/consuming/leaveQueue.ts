@@ -22,7 +22,7 @@ import type { ManagedSubscription } from "./managedSubscription.js"
  * After more than this many, the consumer first waits until they are applied.
  */
 const SAFE_SETTLE_FRAMES = 16
-/** How long messages get to come back once their nacks are applied. They do so at once, if they do. */
+/** How long the next nacked message gets to come back. It does so within a round trip, if it does. */
 const REDELIVERY_MILLIS = 500
 
 /** The first step, before handlers drain. Where it is safe, it cancels, so that other consumers get what comes next. */
@@ -120,10 +120,13 @@ const mayBeSingleActive = (
     if (isShared || isQuorum || count === deliveries.receivers.size) return false
     const nacked = nackAll(rawChannel)
     deliveries.sendAcks()
-    // The queue answers this after it has applied the nacks, so a stall of the broker does not use up the wait.
-    yield* countConsumers()
-    const isDecided = rawConnection.changes.until(
-      () => isShared || deliveries.ledger.size >= nacked || rawChannel.closed !== undefined
-    )
-    return (yield* waitAtMost(isDecided, REDELIVERY_MILLIS)) && !isShared && !isQuorum
+    const isDecided = () => isShared || deliveries.ledger.size >= nacked || rawChannel.closed !== undefined
+    // Time alone cannot tell "no more will come" from a stall. The first answer may overtake what the queue has sent.
+    for (let returned = -1; !isDecided() && deliveries.ledger.size > returned;) {
+      returned = deliveries.ledger.size
+      if (yield* waitAtMost(rawConnection.changes.until(isDecided), REDELIVERY_MILLIS)) break
+      yield* countConsumers()
+      yield* countConsumers()
+    }
+    return isDecided() && !isShared && !isQuorum
   })
