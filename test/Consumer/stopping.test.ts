@@ -194,6 +194,25 @@ describe.concurrent("a single active consumer that stops", () => {
       })
     )
   )
+
+  it.scopedLive("takes no message out of its successor's order while it is paused", () =>
+    proxied((proxy) =>
+      Effect.gen(function* () {
+        const queue = yield* foreignQueue(range(40), { "x-queue-type": "classic", "x-single-active-consumer": true })
+        const first = yield* Consumer.start(queue, () => Effect.sleep(100))
+        const successor = yield* witness()
+        yield* Effect.promise(() => successor.prefetch(1).then(() => successor.consume(queue.name, () => {})))
+        const frames = proxy.record()
+        const sent = (classId: number, methodId: number) =>
+          frames.filter((frame) => frame.classId === classId && frame.methodId === methodId).length
+        yield* first.pause
+        const declarations = sent(50, 10)
+        // Two rounds of keeping the queue from expiring.
+        yield* eventually(() => sent(50, 10) >= declarations + 2)
+        expect(sent(60, 70)).toBe(0)
+      })
+    )
+  )
 })
 
 describe.concurrent("the consumers of a scope that closes", () => {

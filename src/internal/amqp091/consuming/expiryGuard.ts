@@ -80,7 +80,7 @@ class ExpiryGuard {
   private visit(watch: QueueWatch, watched: Watched): Effect.Effect<void> {
     const { name, type } = watched.destination
     const count = this.channel.call("queue.declare", "repeatable", (rawChannel) =>
-      rawChannel.call("queue.declare", { queue: name, passive: true }, ({ args }) => args.messageCount)
+      rawChannel.call("queue.declare", { queue: name, passive: true }, ({ args }) => args)
     )
     return Effect.matchEffect(count, {
       onFailure: (error) =>
@@ -90,7 +90,7 @@ class ExpiryGuard {
             if (watch.queues.get(name) === watched) watch.queues.delete(name)
           }
         }),
-      onSuccess: (messageCount) => {
+      onSuccess: ({ consumerCount, messageCount }) => {
         const [next, ...later] = watched.later
         watched.later = []
         if (next !== undefined) watch.add(next, later)
@@ -98,6 +98,8 @@ class ExpiryGuard {
         const mayExpire = messageCount === 0 && expiresMillis === undefined
         if (mayExpire) watched.roundsToSkip = ROUNDS_WHILE_EMPTY
         if (mayExpire || type === "classic" || countsNacks(this.connection.latest)) return Effect.void
+        // A consumer keeps the queue alive, and a get would disturb the order in which it is served.
+        if (consumerCount > 0) return Effect.void
         const most = Math.floor((expiresMillis ?? Infinity) / (4 * ROUND_MILLIS))
         return Effect.map(this.fetchAndNack(name), (rounds) => void (watched.roundsToSkip = Math.min(rounds, most)))
       }
