@@ -1,4 +1,5 @@
 /** Reads the partitions back over AMQP 0-9-1 with amqplib, which shares no code with this library. */
+import { setTimeout as sleep } from "node:timers/promises"
 import amqplib from "amqplib"
 import { Effect } from "effect"
 import { inTime } from "../waiting.js"
@@ -29,6 +30,22 @@ const readPartition = async (connection: amqplib.ChannelModel, partition: string
   })
 }
 
+/** A node that has just restarted refuses consumers until its replica runs. Nothing has been read by then. */
+const readOnceReplicaRuns = async (
+  connection: amqplib.ChannelModel,
+  partition: string,
+  stored: Stored
+): Promise<void> => {
+  for (;;) {
+    try {
+      return await readPartition(connection, partition, stored)
+    } catch (error) {
+      if (!String(error).includes("replica on the local node")) throw error
+    }
+    await sleep(200)
+  }
+}
+
 export const readBack = (url: string, stored: Stored) =>
   Effect.acquireUseRelease(
     Effect.promise(async () => (await amqplib.connect(`${url}?heartbeat=0`)).on("error", () => {})),
@@ -36,7 +53,7 @@ export const readBack = (url: string, stored: Stored) =>
       Effect.forEach(PARTITIONS, (partition) =>
         inTime(
           `the audit of ${partition}`,
-          Effect.promise(() => readPartition(connection, partition, stored))
+          Effect.promise(() => readOnceReplicaRuns(connection, partition, stored))
         )
       ),
     (connection) => Effect.promise(() => connection.close().catch(() => {}))
